@@ -1,0 +1,105 @@
+"""Bifurcation analysis and continuation for ODEs and noisy spiking networks.
+
+The names in `__all__` are the public interface. Each is imported when it is first used, so that a script
+pays only for the libraries that it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "diagram": "bifkit.bifurcations.automatic",
+    "equilibria": "bifkit.bifurcations.curves",
+    "fold_curve": "bifkit.bifurcations.curves",
+    "hopf_curve": "bifkit.bifurcations.curves",
+    "cycles": "bifkit.bifurcations.cycles",
+    "steady_state": "bifkit.bifurcations.steady",
+    "steady_states": "bifkit.bifurcations.steady",
+    "BifkitError": "bifkit.errors",
+    "BifkitWarning": "bifkit.errors",
+    "ComputationError": "bifkit.errors",
+    "InputError": "bifkit.errors",
+    "read_model": "bifkit.files.model_files",
+    "load": "bifkit.files.result_files",
+    "save": "bifkit.files.result_files",
+    "System": "bifkit.models.system",
+    "plot": "bifkit.plots.overlay",
+    "Population": "bifkit.populations.population",
+    "Comparison": "bifkit.results.comparison",
+    "Curve": "bifkit.results.curve",
+    "End": "bifkit.results.curve",
+    "Point": "bifkit.results.curve",
+    "Stop": "bifkit.results.curve",
+    "Diagram": "bifkit.results.diagram",
+    "Scan": "bifkit.results.scan",
+    "SteadyState": "bifkit.results.steady",
+    "Trace": "bifkit.results.trace",
+    "compare": "bifkit.simulation.compare",
+    "scan": "bifkit.simulation.scan",
+    "simulate": "bifkit.simulation.simulate",
+}
+
+__all__ = [
+    "BifkitError",
+    "BifkitWarning",
+    "Comparison",
+    "ComputationError",
+    "Curve",
+    "Diagram",
+    "End",
+    "InputError",
+    "Point",
+    "Population",
+    "Scan",
+    "SteadyState",
+    "Stop",
+    "System",
+    "Trace",
+    "compare",
+    "cycles",
+    "diagram",
+    "equilibria",
+    "fold_curve",
+    "hopf_curve",
+    "load",
+    "plot",
+    "read_model",
+    "save",
+    "scan",
+    "simulate",
+    "steady_state",
+    "steady_states",
+]
+
+if TYPE_CHECKING:
+    from bifkit.bifurcations.automatic import diagram
+    from bifkit.bifurcations.curves import equilibria, fold_curve, hopf_curve
+    from bifkit.bifurcations.cycles import cycles
+    from bifkit.bifurcations.steady import steady_state, steady_states
+    from bifkit.errors import BifkitError, BifkitWarning, ComputationError, InputError
+    from bifkit.files.model_files import read_model
+    from bifkit.files.result_files import load, save
+    from bifkit.models.system import System
+    from bifkit.plots.overlay import plot
+    from bifkit.populations.population import Population
+    from bifkit.results.comparison import Comparison
+    from bifkit.results.curve import Curve, End, Point, Stop
+    from bifkit.results.diagram import Diagram
+    from bifkit.results.scan import Scan
+    from bifkit.results.steady import SteadyState
+    from bifkit.results.trace import Trace
+    from bifkit.simulation.compare import compare
+    from bifkit.simulation.scan import scan
+    from bifkit.simulation.simulate import simulate
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'bifkit' has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(_HOMES[name]), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return list(__all__)

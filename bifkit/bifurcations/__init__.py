@@ -1,0 +1,1 @@
+"""Steady states, defining systems, normal forms, cycles and the automatic diagram."""

@@ -1,0 +1,1 @@
+"""Follows a curve F(u) = 0. Knows no dynamics."""

@@ -1,0 +1,35 @@
+"""Why a curve ends."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Stop(Enum):
+    """The reasons for which an end of a curve stops. Files store the names, so they never change."""
+
+    BOUND = "reached a bound"
+    CLOSED = "returned to its start"
+    POINT = "reached a special point"
+    EDGE = "reached the edge of the model's domain"
+    INFINITE = "ran off to infinity"
+    PERIOD = "reached the largest period"
+    STALLED = "the corrector failed at the smallest step; check that the model is smooth here"
+    UNRESOLVED = "the model could not be resolved"
+    STEPS = "took the most steps allowed; continue from its end, or narrow the ranges"
+    INTERRUPTED = "was interrupted"
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of a curve: the reason, and the particulars in words."""
+
+    stop: Stop
+    detail: str = ""
+
+    @property
+    def finished(self) -> bool:
+        """False if the curve goes on and could not be followed."""
+        return self.stop not in (Stop.STALLED, Stop.UNRESOLVED, Stop.STEPS, Stop.INTERRUPTED)
+
+    def __str__(self) -> str:
+        return f"{self.stop.value} ({self.detail})" if self.detail else self.stop.value

@@ -1,0 +1,35 @@
+"""The errors and the warning that bifkit raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class BifkitError(Exception):
+    """Any error of ours. Its message is one line, meant for the user."""
+
+
+class InputError(BifkitError, ValueError):
+    """The request cannot be right as given. The command line exits with 2."""
+
+
+class ComputationError(BifkitError, RuntimeError):
+    """The request made sense, but no answer could be found. The command line exits with 1."""
+
+
+class Undefined(ComputationError):
+    """The model has no value at this trial point. A solver answers by taking a shorter step."""
+
+
+class BifkitWarning(UserWarning):
+    """The result stands, with a reservation that the user should know of."""
+
+
+def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest match, or else the choices."""
+    by_folded = {choice.casefold(): choice for choice in known}
+    nearest = get_close_matches(str(name).casefold(), by_folded, n=1)
+    if nearest:
+        return InputError(f"unknown {what} {name!r}; did you mean {by_folded[nearest[0]]!r}?")
+    choices = list(by_folded.values())
+    listed = ", ".join(choices[:20]) + (", ..." if len(choices) > 20 else "")
+    return InputError(f"unknown {what} {name!r}; choose from: {listed or '(there are none)'}")

@@ -1,0 +1,1 @@
+"""What the verbs need of a model, and systems of ODEs given as text."""

@@ -1,0 +1,159 @@
+"""One notion of stability: steady-state equations f(x, p) = 0 and a characteristic matrix Δ(λ).
+
+Throughout, `u` is the state x followed by the values p of the free parameters.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from bifkit.errors import Undefined
+from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
+from bifkit.models.spectrum import first_lyapunov, sorted_eigenvalues
+
+
+class Equations(ABC):
+    """A model's steady-state equations. Each verb asks for its own, so they may keep a mesh or a cache."""
+
+    names: tuple[str, ...]  # of the state
+    free: tuple[str, ...]
+    accuracy = 1e-14  # relative noise in f and Δ, which sets the solvers' tolerances and difference steps
+    exhaustive = False  # whether `guesses` has one guess close to every steady state
+    costly = False  # whether a spectrum takes milliseconds or more, so that the search must be sparing
+
+    @abstractmethod
+    def at(self, u: Array) -> "Local":
+        """The model at one point, which need not be steady. Raises Undefined outside its domain."""
+
+    @abstractmethod
+    def guesses(self, values: Array) -> Sequence[Array]:
+        """Rough steady states at these values of the free parameters, the preferred one first."""
+
+    def adapt(self, u: Array) -> bool:
+        """Choose the resolution for the surroundings of a steady state, and say whether it changed.
+
+        Between calls, f and Δ must be smooth in u. Raises ComputationError if no resolution will do.
+        """
+        return False
+
+    def refined(self) -> "Equations | None":
+        """The same equations at a finer resolution, to estimate errors; None if they are exact."""
+        return None
+
+
+class Local(ABC):
+    """A model at one point. Whatever goes beyond the residual and the Jacobian is computed on demand."""
+
+    equations: Equations
+    u: Array
+    residual: Array  # f, of shape (n,)
+    jacobian: Array  # ∂f/∂u, of shape (n, n + number of free parameters)
+
+    @abstractmethod
+    def characteristic(self, lam: complex) -> ComplexArray:
+        """Δ(λ): square, analytic in λ, real for real λ, and singular exactly at the eigenvalues."""
+
+    @abstractmethod
+    def eigenvalues(self) -> ComplexArray:
+        """The leading eigenvalues by falling real part, conjugates included: all that are not stable, and
+        at least the next one or the next pair."""
+
+    def first_lyapunov(self, omega: float) -> float:
+        """l1 at a Hopf point, or nan if the model has no nonlinear dynamics to take it from."""
+        return float("nan")
+
+    def hopf_mode(self, omega: float) -> str:
+        """A word for the oscillation born at this frequency, where the model tells several apart."""
+        return ""
+
+    def observables(self) -> Mapping[str, float]:
+        """Cheap numbers to report beside the state, such as the firing rate."""
+        return {}
+
+    def profiles(self) -> Mapping[str, Profile]:
+        """Densities and the like, for `steady_state`."""
+        return {}
+
+    def edge(self) -> str | None:
+        """The name of the model's own border, such as "the switching manifold", if a curve ends here."""
+        return None
+
+    def jacobian_gradient(self, left: Array, right: Array) -> Array:
+        """The gradient in u of leftᵀ (∂f/∂x) right."""
+        size = len(right)
+        return self._difference(lambda near: left @ near.jacobian[:, :size] @ right).real
+
+    def characteristic_gradient(self, lam: complex, left: AnyArray, right: AnyArray) -> ComplexArray:
+        """The gradient in (u, λ) of leftᵀ Δ(λ) right. Nothing is conjugated."""
+        in_u = self._difference(lambda near: left @ near.characteristic(lam) @ right)
+        step = np.sqrt(self.equations.accuracy) * max(abs(lam), 1e-2)
+        in_lam = left @ (self.characteristic(lam + step) - self.characteristic(lam)) @ right / step
+        return np.append(in_u, in_lam)
+
+    def _difference(self, measure: Callable[["Local"], complex]) -> ComplexArray:
+        """Forward differences. They only steer Newton's method, so their error does not reach the result."""
+        here = measure(self)
+        gradient = np.empty(len(self.u), dtype=complex)
+        for index, value in enumerate(self.u):
+            step = np.sqrt(self.equations.accuracy) * max(abs(value), 1e-2)
+            shift = np.zeros(len(self.u))
+            shift[index] = step
+            try:
+                gradient[index] = (measure(self.equations.at(self.u + shift)) - here) / step
+            except Undefined:
+                gradient[index] = (here - measure(self.equations.at(self.u - shift))) / step
+        return gradient
+
+
+class Flow(Equations):
+    """The equations of a system of ODEs, x' = f(x, p)."""
+
+    @abstractmethod
+    def at(self, u: Array) -> "FlowLocal":
+        """The model at one point. Raises Undefined outside its domain."""
+
+    @abstractmethod
+    def velocity(self, state: Array, values: Array) -> Array:
+        """f alone, for time stepping; nan outside the domain."""
+
+    @abstractmethod
+    def batch(self, states: Array, values: Array) -> tuple[Array, Array]:
+        """f and ∂f/∂u at m states, of shapes (m, n) and (m, n, n + free); nan outside the domain."""
+
+
+class FlowLocal(Local):
+    """A system of ODEs at one point: Δ(λ) = λ − ∂f/∂x, and all else follows from the derivatives of f."""
+
+    @abstractmethod
+    def derivative(self, *vectors: AnyArray) -> ComplexArray:
+        """The k-th derivative of f in the state, applied to k real or complex vectors, for k from 2 to 5."""
+
+    @property
+    def matrix(self) -> Array:
+        """∂f/∂x."""
+        return self.jacobian[:, : len(self.residual)]
+
+    def characteristic(self, lam: complex) -> ComplexArray:
+        matrix = -self.matrix.astype(complex)
+        matrix.flat[:: len(matrix) + 1] += lam
+        return matrix
+
+    def eigenvalues(self) -> ComplexArray:
+        return sorted_eigenvalues(self.matrix)
+
+    def first_lyapunov(self, omega: float) -> float:
+        return first_lyapunov(self.matrix, self.derivative, omega)
+
+    @abstractmethod
+    def bilinear_gradient(self, left: AnyArray, right: AnyArray) -> ComplexArray:
+        """The gradient in u of leftᵀ (∂f/∂x) right, for real or complex vectors. Nothing is conjugated."""
+
+    def jacobian_gradient(self, left: Array, right: Array) -> Array:
+        return self.bilinear_gradient(left, right).real
+
+    def characteristic_gradient(self, lam: complex, left: AnyArray, right: AnyArray) -> ComplexArray:
+        gradient = np.empty(len(self.u) + 1, dtype=complex)
+        gradient[:-1] = -self.bilinear_gradient(left, right)
+        gradient[-1] = left @ right
+        return gradient

@@ -1,0 +1,43 @@
+"""Eigenvalues and critical eigenvectors of a Jacobian, and the first Lyapunov coefficient."""
+
+import cmath
+from collections.abc import Callable
+
+import numpy as np
+
+from bifkit.models.arrays import Array, ComplexArray
+
+Derivative = Callable[..., ComplexArray]
+
+
+def sorted_eigenvalues(matrix: Array) -> ComplexArray:
+    """All eigenvalues, by falling real part."""
+    if len(matrix) == 2:  # the closed form is ten times faster than a call to LAPACK
+        (a, b), (c, d) = matrix.tolist()
+        mean, root = (a + d) / 2, cmath.sqrt((a - d) * (a - d) / 4 + b * c)
+        if root.imag or not root:
+            return np.array([mean + root, mean - root])
+        large = mean + root.real if mean > 0 else mean - root.real
+        return np.array(sorted((large, (a * d - b * c) / large), reverse=True), dtype=complex)
+    return np.sort_complex(np.linalg.eigvals(matrix))[::-1]
+
+
+def critical_vectors(matrix: Array, lam: complex) -> tuple[ComplexArray, ComplexArray]:
+    """The left and right eigenvectors nearest λ, with |right| = 1 and leftᵀ right = 1."""
+    values, vectors = np.linalg.eig(matrix)
+    right = vectors[:, np.argmin(abs(values - lam))].astype(complex)
+    values, vectors = np.linalg.eig(matrix.T)
+    left = vectors[:, np.argmin(abs(values - lam))]
+    return left / (left @ right), right
+
+
+def first_lyapunov(matrix: Array, derivative: Derivative, omega: float) -> float:
+    """l1 = Re ⟨p, C(q, q, q̄) − 2 B(q, A⁻¹ B(q, q̄)) + B(q̄, (2iω − A)⁻¹ B(q, q))⟩ / 2ω, with ⟨q, q⟩ = 1."""
+    left, q = critical_vectors(matrix, 1j * omega)
+    try:
+        mean = np.linalg.solve(matrix, derivative(q, q.conj()))
+        double = np.linalg.solve(2j * omega * np.eye(len(q)) - matrix, derivative(q, q))
+    except np.linalg.LinAlgError:
+        return float("nan")
+    cubic = derivative(q, q, q.conj()) - 2 * derivative(q, mean) + derivative(q.conj(), double)
+    return float((left @ cubic).real / (2 * omega))

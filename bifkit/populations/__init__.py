@@ -1,0 +1,1 @@
+"""The neuron, its stationary state, and one module or package per level."""

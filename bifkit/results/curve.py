@@ -1,0 +1,107 @@
+"""Special points, and the curves on which they lie."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from bifkit.continuation.outcome import End, Stop
+from bifkit.models.arrays import Array, Profile
+from bifkit.models.model import Model
+
+__all__ = ["CURVE_NAMES", "POINT_NAMES", "Curve", "End", "Point", "Stop"]
+
+POINT_NAMES = {
+    "LP": "fold",
+    "H": "Hopf",
+    "BP": "branch point",
+    "GH": "Bautin",
+    "BT": "Bogdanov-Takens",
+    "CP": "cusp",
+    "ZH": "zero-Hopf",
+    "HH": "double Hopf",
+    "LPC": "fold of cycles",
+    "PD": "period doubling",
+    "NS": "torus",
+}
+
+# A curve of special points has their kind.
+CURVE_NAMES = {
+    "EQ": "equilibria",
+    "LC": "cycles",
+    "FP": "cycles of fixed period",
+    **{kind: POINT_NAMES[kind] for kind in ("LP", "H", "BP", "LPC", "PD", "NS")},
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Point:
+    """A special point. It carries its model, so that a curve can start from it."""
+
+    kind: str
+    parameters: Mapping[str, float]  # all of them, free or not
+    state: Mapping[str, float]
+    error: float  # estimated, absolute, the largest over the free parameters
+    free: tuple[str, ...]
+    model: Model
+    omega: float | None = None
+    l1: float | None = None
+    l2: float | None = None
+    period: float | None = None
+    coefficients: Mapping[str, float] = field(default_factory=dict)  # the rest of the normal form
+    note: str = ""
+    orbit: Profile | None = None  # for a point of cycles, on the axes "t" and "variable"
+
+    @property
+    def name(self) -> str:
+        """The kind, spelt out."""
+        return POINT_NAMES[self.kind]
+
+    def __repr__(self) -> str:
+        place = ", ".join(f"{name} = {self.parameters[name]:.8g}" for name in self.free)
+        numbers = {"omega": self.omega, "l1": self.l1, "l2": self.l2, "period": self.period}
+        extras = "".join(f", {name} = {value:.6g}" for name, value in numbers.items() if value is not None)
+        return f"<{self.name} point at {place} (± {self.error:.0e}){extras}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curve:
+    """A curve as columns by name: `curve["g"]`.
+
+    Every curve has its free parameters. A curve of equilibria, folds or Hopf points has the state, and
+    "stable": 1 where all eigenvalues but the critical ones decay, 0 where not, nan where unknown. A Hopf
+    curve adds "omega" and "l1". A curve of cycles has "period", "stable", and the extremes "x_min" and
+    "x_max" of each variable x.
+    """
+
+    kind: str
+    free: tuple[str, ...]
+    columns: Mapping[str, Array]
+    ends: tuple[End, End]  # at the first row and at the last
+    model: Model
+    points: tuple[Point, ...] = ()
+    mode: str = ""  # which oscillation, where the model tells several apart
+    orbits: tuple[Profile, ...] = ()  # for cycles, one a row
+
+    @property
+    def name(self) -> str:
+        """The kind, spelt out."""
+        return CURVE_NAMES[self.kind]
+
+    @property
+    def complete(self) -> bool:
+        """False if an end stopped short."""
+        return all(end.finished for end in self.ends)
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.columns:
+            raise KeyError(f"no column {name!r}; this curve has {', '.join(self.columns)}")
+        return self.columns[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def __len__(self) -> int:
+        return len(self.columns[self.free[0]])
+
+    def __repr__(self) -> str:
+        ends = " / ".join(dict.fromkeys(map(str, self.ends)))
+        return f"<{self.name} curve in {', '.join(self.free)}: {len(self)} rows; {ends}>"

@@ -1,0 +1,47 @@
+"""A bifurcation diagram: its curves, its special points, and the regions between them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bifkit.models.model import Bounds, Model
+from bifkit.results.curve import Curve, Point
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """Attractors over a two-parameter box, on equal pixels that tile it, indexed [first, second].
+
+    A pixel is −1 where the answer is unknown.
+    """
+
+    stable_equilibria: NDArray[np.int8]  # how many
+    stable_cycle: NDArray[np.int8] | None = None  # 1 where there is one; None unless cycles were computed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagram:
+    """What `diagram` returns."""
+
+    model: Model
+    bounds: Bounds
+    curves: tuple[Curve, ...]
+    points: tuple[Point, ...]
+    regions: Regions | None = None  # with two free parameters
+    settings: Mapping[str, Any] = field(default_factory=dict)  # JSON data
+    notes: tuple[str, ...] = ()  # what the user should know
+    failures: tuple[str, ...] = ()  # what could not be done, beyond curves that stopped short
+
+    @property
+    def complete(self) -> bool:
+        """False if anything failed or stopped short; `failures` and the curves' ends say why."""
+        return not self.failures and all(curve.complete for curve in self.curves)
+
+    def __repr__(self) -> str:
+        box = ", ".join(f"{name} = {low:g}:{high:g}" for name, (low, high) in self.bounds.items())
+        head = f"Diagram of the {self.model.label} for {box}" + ("" if self.complete else " (incomplete)")
+        lines = [*map(repr, self.curves), *map(repr, self.points), *self.notes, *self.failures]
+        return "\n  ".join([head, *lines])

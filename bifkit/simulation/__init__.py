@@ -1,0 +1,1 @@
+"""Time stepping, rhythm detection, scans and their comparison with a diagram."""

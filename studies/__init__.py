@@ -1,0 +1,1 @@
+"""Scripts on the public interface, to run and to copy."""

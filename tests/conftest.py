@@ -1,0 +1,5 @@
+import os
+
+# The matrices are small and the tests run in parallel, so threads in BLAS only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")

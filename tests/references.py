@@ -1,0 +1,20 @@
+"""Reference values from other solvers; reference/README.md says where they come from."""
+
+import json
+from pathlib import Path
+
+
+def _read(name):
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text(encoding="utf-8"))
+
+
+ODES, POPULATIONS, XPP = _read("odes"), _read("populations"), _read("xpp")
+
+
+def population(arguments):
+    """The Population that a row of populations.json describes."""
+    from bifkit import Population
+
+    arguments = dict(arguments)
+    preset = arguments.pop("preset", None)
+    return Population.preset(preset, **arguments) if preset else Population(**arguments)
