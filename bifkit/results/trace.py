@@ -1,0 +1,87 @@
+"""A model's course in time, and the rhythm found in it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bifkit.models.arrays import Array, Profile
+from bifkit.models.model import Model
+
+# A population is quiescent, tonic or bursting; any other model is steady or oscillating.
+# A scan stores positions in this list, so new kinds go at its end.
+KINDS = ("failed", "undecided", "quiescent", "tonic", "bursting", "steady", "oscillating")
+RHYTHMIC = ("bursting", "oscillating")
+
+
+@dataclass(frozen=True, repr=False)
+class Rhythm:
+    """What a run does after its transient."""
+
+    kind: str  # one of KINDS
+    period: float | None = None  # None without a rhythm, and for an oscillation that does not repeat
+    period_error: float | None = None  # from the scatter of the cycles; it leaves out the step's bias
+    amplitude: float | None = None  # of `variable`, from trough to peak
+    variable: str = ""
+    cycles: int = 0  # how many were measured
+    note: str = ""  # why it is undecided, or what else the user should know
+
+    def __str__(self) -> str:
+        words = self.kind
+        if self.period is not None:
+            words += f", period {self.period:.6g} ± {self.period_error or 0:.1g}"
+        if self.amplitude is not None:
+            words += f", amplitude {self.amplitude:.4g} in {self.variable}"
+        return words + (f" ({self.note})" if self.note else "")
+
+    def __repr__(self) -> str:
+        return f"<{self}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trace:
+    """What `simulate` returns: columns by name, `trace["s"]`, at the times `trace.t`.
+
+    A population's columns are "s", "w", "rate" and, where it has a voltage density, "order".
+    """
+
+    model: Model
+    t: Array
+    columns: Mapping[str, Array]
+    rhythm: Rhythm
+    profiles: Mapping[str, Profile] = field(default_factory=dict)  # what `record=` asked for
+    settings: Mapping[str, Any] = field(default_factory=dict)  # JSON data
+    notes: tuple[str, ...] = ()  # what the user should know
+    failures: tuple[str, ...] = ()  # why the run stopped short
+
+    @property
+    def kind(self) -> str:
+        """Quiescent, tonic or bursting; steady or oscillating; or undecided."""
+        return self.rhythm.kind
+
+    @property
+    def period(self) -> float | None:
+        """None without a rhythm."""
+        return self.rhythm.period
+
+    @property
+    def amplitude(self) -> float | None:
+        """From trough to peak, of `rhythm.variable`; None without a rhythm."""
+        return self.rhythm.amplitude
+
+    @property
+    def complete(self) -> bool:
+        """False if the run stopped short; `failures` says why."""
+        return not self.failures
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.columns:
+            raise KeyError(f"no column {name!r}; this trace has {', '.join(self.columns)}")
+        return self.columns[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def __repr__(self) -> str:
+        head = f"Trace of the {self.model.label} to t = {self.t[-1]:g}: {self.rhythm}"
+        held = ", ".join([*self.columns, *self.profiles])
+        return "\n  ".join([head, f"{len(self.t)} samples of {held}", *self.notes, *self.failures])
