@@ -1,0 +1,58 @@
+"""What to do where the shortest step fails: turn a corner, or say what is in the way."""
+
+import numpy as np
+
+from bifkit.continuation.corrector import correct, length
+from bifkit.continuation.outcome import End, Stop
+from bifkit.continuation.problem import Linear, Node, Problem, Vector
+from bifkit.errors import ComputationError, Undefined
+
+# Far enough to be clear of the corner, which lies within a few shortest steps, and too near to matter.
+REACHES = (1e-8, 1e-6)
+
+
+def turn(problem: Problem[Linear], node: Node[Linear], scales: Vector) -> Node[Linear] | None:
+    """A point just round a kink of F, heading away from it; None if the curve does not go on."""
+    ahead = node.tangent / length(node.tangent, scales)
+    last = np.zeros((len(ahead), 1))
+    last[-1] = 1.0
+    for reach in REACHES:
+        # A right angle makes the usual row singular, so a slightly skew one stands by.
+        for row in (ahead / scales**2, (ahead / scales + 0.01 * np.cos(np.arange(len(ahead)))) / scales):
+            try:
+                beyond = problem.linearise(node.u + reach * ahead).solve(row, last)[:, 0]
+            except ComputationError:
+                continue
+            beyond = beyond / length(beyond, scales)
+            if length(beyond - ahead, scales) < 1e-2:
+                break  # no kink
+            for side in (beyond, -beyond):
+                try:
+                    found = correct(
+                        problem, node.u + 10 * reach * side, side / scales**2, scales, reach / 100
+                    )
+                except ComputationError:
+                    continue
+                near = length(found.u - node.u, scales) < 20 * reach
+                if near and length(found.tangent - side, scales) < 0.1 * length(beyond - ahead, scales):
+                    return found
+    return None
+
+
+def obstacle(problem: Problem[Linear], node: Node[Linear], scales: Vector) -> End:
+    """Why the curve cannot go on."""
+    ahead = node.tangent / length(node.tangent, scales)
+    try:
+        close, further, _ = (problem.linearise(node.u + reach * ahead).residual for reach in (*REACHES, 1e-5))
+    except Undefined as reason:
+        return End(Stop.EDGE, str(reason))
+    except ComputationError as reason:
+        return End(Stop.UNRESOLVED, str(reason))
+    try:
+        behind = problem.linearise(node.u - REACHES[1] * ahead).residual
+    except ComputationError:
+        return End(Stop.STALLED)
+    jump = abs(close).max()
+    if jump > 1e4 * abs(behind).max() and abs(further - close).max() < 0.01 * jump:
+        return End(Stop.EDGE, "the equations jump here")
+    return End(Stop.STALLED)

@@ -1,0 +1,70 @@
+"""Newton's method on a hyperplane."""
+
+import math
+
+import numpy as np
+
+from bifkit.continuation.problem import Linear, Node, Problem, Vector
+from bifkit.errors import ComputationError
+
+# Corrections below this, in scaled units, that no longer shrink are rounding noise, amplified by F'⁻¹.
+NOISE_GAIN = 1e6
+
+
+class Diverged(ComputationError):
+    """Newton's method did not converge from this guess."""
+
+
+def length(step: Vector, scales: Vector) -> float:
+    scaled = step / scales
+    return math.sqrt(scaled.dot(scaled))
+
+
+def tight(problem: Problem[Linear]) -> float:
+    """The tolerance for special points: a little above the problem's noise."""
+    return 30 * problem.accuracy
+
+
+def correct(
+    problem: Problem[Linear],
+    guess: Vector,
+    row: Vector,
+    scales: Vector,
+    tolerance: float,
+    iterations: int = 8,
+    patience: int = 0,
+) -> Node[Linear]:
+    """The point of the curve with row · (u − guess) = 0. Its tangent has row · tangent > 0.
+
+    Raises Diverged or Undefined. `patience` is the number of corrections that may fail to shrink.
+    """
+    right = np.zeros((len(guess), 2))
+    right[-1, 1] = 1.0
+    u, previous, contraction = guess, math.inf, 0.0
+    for iteration in range(iterations):
+        linear = problem.linearise(u)
+        right[:-1, 0] = linear.residual
+        correction, tangent = linear.solve(row, right).T
+        size = length(correction, scales)
+        if not size < 1e3:
+            break
+        u = u - correction
+        stagnant = size > 0.6 * previous
+        if iteration == 1 and size > tight(problem) * 100:
+            contraction = size / previous
+        if size <= tolerance or (stagnant and size < min(NOISE_GAIN * problem.accuracy, 1e-5)):
+            return Node(u, tangent / length(tangent, scales), linear, -correction, contraction)
+        patience -= stagnant
+        if patience < 0:
+            break
+        previous = size
+    raise Diverged("Newton's method did not converge")
+
+
+def correct_along(
+    problem: Problem[Linear], guess: Vector, direction: Vector, tolerance: float | None = None
+) -> Node[Linear]:
+    """The point of the curve abreast of a rough guess, with its tangent on the side of `direction`."""
+    scales = problem.scales(guess)
+    row = direction / scales / scales
+    return correct(problem, guess, row, scales, tolerance or tight(problem), iterations=20, patience=2)

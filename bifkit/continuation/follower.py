@@ -1,0 +1,161 @@
+"""The one loop that follows every kind of curve: pseudo-arclength continuation."""
+
+from collections.abc import Sequence
+from typing import Generic
+
+import numpy as np
+
+from bifkit.continuation import corners
+from bifkit.continuation.corrector import Diverged, correct, length, tight
+from bifkit.continuation.outcome import End, Stop
+from bifkit.continuation.pacing import SHORTEST, Lookout, Pace, next_step
+from bifkit.continuation.path import Path, Row
+from bifkit.continuation.problem import Event, Limit, Linear, Node, Problem, Vector
+from bifkit.continuation.segment import Segment
+from bifkit.errors import ComputationError
+
+ON_LIMIT = 1e-10  # nearer than this, in scaled units, is on the limit
+SHORTEST_RETRY = 1e-7  # a special point that cannot be located in a step this short is reported as a doubt
+
+
+def follow(problem: Problem[Linear], start: Node[Linear], pace: Pace, origin: End) -> Path:
+    """Follow the curve from `start` along its tangent. `origin` says why it begins there."""
+    walk = _Walk(problem, start, pace)
+    try:
+        # Trial points overflow and leave the domain as a matter of course; every result is checked.
+        with np.errstate(all="ignore"):
+            end = walk.run()
+    except KeyboardInterrupt:
+        end = End(Stop.INTERRUPTED)
+    except ComputationError as reason:
+        end = End(Stop.UNRESOLVED, str(reason))
+    return Path(tuple(walk.rows), (origin, end), tuple(walk.doubts))
+
+
+def follow_both_ways(problem: Problem[Linear], start: Node[Linear], pace: Pace) -> Path:
+    """The whole curve through `start`."""
+    forth = follow(problem, start, pace, End(Stop.CLOSED))
+    if forth.ends[1].stop in (Stop.CLOSED, Stop.INTERRUPTED):
+        return Path(forth.rows, (forth.ends[1], forth.ends[1]), forth.doubts)
+    back = follow(problem, start.reversed(), pace, End(Stop.CLOSED))
+    turned = tuple(Row(row.u, -row.tangent, row.summary, row.event) for row in back.rows[:0:-1])
+    return Path(turned + forth.rows, (back.ends[1], forth.ends[1]), back.doubts + forth.doubts)
+
+
+class _Walk(Generic[Linear]):
+    """The state of one way along a curve."""
+
+    def __init__(self, problem: Problem[Linear], start: Node[Linear], pace: Pace) -> None:
+        self.problem, self.start, self.pace = problem, start, pace
+        self.here = start
+        self.previous: Node[Linear] | None = None
+        self.step = pace.longest / 10
+        self.rows: list[Row] = []
+        self.doubts: list[str] = []
+
+    def run(self) -> End:
+        problem, lookout, travelled = self.problem, Lookout(), 0.0
+        self._keep(self.start)
+        for count in range(self.pace.steps):
+            self._settle()
+            self.step = lookout.allowed(problem.tests(self.here), travelled, self.step)
+            taken = self._take_step()
+            if isinstance(taken, End):
+                return taken
+            segment, events, end = taken
+            back = problem.closure(self.start, segment) if count > 3 else None
+            for event in sorted(events, key=lambda event: event.fraction):
+                if back is None or event.fraction <= back:
+                    self._keep(event.node, event.data)
+                    if event.end:
+                        return event.end
+            if back is not None:
+                self.rows.append(self.rows[0])
+                return End(Stop.CLOSED)
+            self._keep(segment.after)
+            if end := end or problem.verdict(segment.after):
+                return end
+            self.previous, self.here = (None if segment.corner else self.here), segment.after
+            travelled = segment.arc.length
+            bend = 0.0 if segment.corner else segment.arc.bend
+            self.step = next_step(self.pace, travelled, bend, segment.after.contraction)
+        return End(Stop.STEPS)
+
+    def _keep(self, node: Node[Linear], event: object = None) -> None:
+        self.rows.append(Row(node.u, node.tangent, self.problem.summary(node), event))
+
+    def _settle(self) -> None:
+        old, self.here = self.here, self.problem.settle(self.here)
+        if self.here is not old:
+            self.previous = None
+
+    def _take_step(self) -> tuple[Segment[Linear], Sequence[Event[Linear]], End | None] | End:
+        """The longest step, up to the planned one, that is sound and whose special points can be located."""
+        problem, step = self.problem, self.step
+        scales = problem.scales(self.here.u)
+        while step > SHORTEST:
+            try:
+                taken = self._attempt(step, scales)
+            except ComputationError:
+                step /= 3
+                continue
+            if isinstance(taken, End):
+                return taken
+            segment, end = taken
+            try:
+                return segment, problem.events(segment), end
+            except ComputationError as reason:
+                if segment.arc.length < SHORTEST_RETRY:
+                    self.doubts.append(f"a special point could not be located: {reason}")
+                    return segment, (), end
+                step = segment.arc.length / 3
+        beyond = corners.turn(problem, self.here, scales)
+        if beyond is None:
+            return problem.verdict(self.here) or corners.obstacle(problem, self.here, scales)
+        segment = Segment(problem, self.here, beyond, scales, corner=True)
+        return segment, problem.events(segment), None
+
+    def _attempt(self, step: float, scales: Vector) -> tuple[Segment[Linear], End | None] | End:
+        problem, here, pace = self.problem, self.here, self.pace
+        tolerance = max(min(pace.tolerance, 1e-4 * step), tight(problem))
+        guess = pace.predictor(self.previous, here, step, scales)
+        crossed = self._first_limit(guess, scales)
+        if crossed is None:
+            node = correct(problem, guess, here.tangent / scales**2, scales, tolerance)
+            if length(node.u - guess, scales) > 2 * pace.bend * step + tolerance:
+                raise Diverged("the corrector strayed")
+            guess = node.u
+            crossed = self._first_limit(guess, scales)
+        if crossed is not None:
+            share, limit = crossed
+            if abs(here.u[limit.index] - limit.value) <= ON_LIMIT * scales[limit.index]:
+                if step > 1e-4:  # the curve may bend inwards first
+                    raise Diverged("the step left the range")
+                return limit.end
+            node = self._land(here.u + share * (guess - here.u), limit, scales)
+        segment = Segment(problem, here, node, scales)
+        if not (0 < segment.arc.length < 2 * step and segment.arc.bend < 2.5 * pace.bend):
+            raise Diverged("the curve bends too much for this step")
+        return segment, crossed[1].end if crossed else None
+
+    def _first_limit(self, u: Vector, scales: Vector) -> tuple[float, Limit] | None:
+        """The first limit on the way to u, with the share of the way at which it comes."""
+        first = None
+        for limit in self.problem.limits:
+            there = u[limit.index]
+            if limit.side * (there - limit.value) > ON_LIMIT * scales[limit.index]:
+                here = self.here.u[limit.index]
+                share = (limit.value - here) / (there - here)
+                if first is None or share < first[0]:
+                    first = share, limit
+        return first
+
+    def _land(self, guess: Vector, limit: Limit, scales: Vector) -> Node[Linear]:
+        guess[limit.index] = limit.value
+        row = np.zeros(len(guess))
+        row[limit.index] = limit.side
+        node = correct(self.problem, guess, row, scales, tight(self.problem), iterations=10)
+        node.u[limit.index] = limit.value
+        if self._first_limit(node.u, scales):
+            raise Diverged("another limit comes first")
+        return node

@@ -1,0 +1,50 @@
+"""What the path follower returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bifkit.continuation.outcome import End
+from bifkit.continuation.predictors import Arc
+from bifkit.continuation.problem import Vector
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Row:
+    """A point of a path, with the problem's summary of it and, at a special point, the event's data."""
+
+    u: Vector
+    tangent: Vector
+    summary: Any
+    event: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """The points of a curve in order, special ones included."""
+
+    rows: tuple[Row, ...]
+    ends: tuple[End, End]  # a path followed one way has the caller's reason at its first end
+    doubts: tuple[str, ...] = ()  # places where a special point may have been missed
+
+    @property
+    def events(self) -> list[Any]:
+        return [row.event for row in self.rows if row.event is not None]
+
+    @cached_property
+    def points(self) -> Vector:
+        """Every u, one a row, if they all have one size."""
+        return np.array([row.u for row in self.rows])
+
+    def contains(self, u: Vector, scales: Callable[[Vector], Vector]) -> bool:
+        """Whether the curve goes through u."""
+        units = scales(u)
+        distances = np.linalg.norm((self.points - u) / units, axis=1)
+        if distances.min() < 1e-6:
+            return True
+        chords = np.linalg.norm(np.diff(self.points, axis=0) / units, axis=1)
+        near = np.flatnonzero(distances[:-1] + distances[1:] < 1.2 * chords)
+        return any(Arc(self.rows[k], self.rows[k + 1], units).passes(u) is not None for k in near)

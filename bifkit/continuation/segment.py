@@ -1,0 +1,142 @@
+"""One step of a curve, and the zeros of test functions within it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+
+from bifkit.continuation.corrector import correct, tight
+from bifkit.continuation.predictors import Arc
+from bifkit.continuation.problem import Linear, Node, Problem, Vector
+from bifkit.errors import ComputationError
+
+# A zero is confirmed by the test's values this share of a step to either side.
+FLANK = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Zero(Generic[Linear]):
+    """Where a test function changes sign."""
+
+    node: Node[Linear]
+    fraction: float
+    error: Vector  # estimated, absolute, for each entry of u
+
+
+class Segment(Generic[Linear]):
+    """The curve between two successive nodes. At a `corner` there is nothing between them."""
+
+    def __init__(
+        self,
+        problem: Problem[Linear],
+        before: Node[Linear],
+        after: Node[Linear],
+        scales: Vector,
+        corner: bool = False,
+    ) -> None:
+        self.problem, self.before, self.after = problem, before, after
+        self.scales, self.corner = scales, corner
+        self.arc = Arc(before, after, scales)
+        self._nodes = {0.0: before, 1.0: after}
+
+    def at(self, fraction: float) -> Node[Linear]:
+        """The curve's point at this fraction of the chord, as exactly as the problem allows."""
+        if fraction not in self._nodes:
+            self._nodes[fraction] = self._correct(self.problem, self.arc(fraction))
+        return self._nodes[fraction]
+
+    def _correct(self, problem: Problem[Linear], guess: Vector) -> Node[Linear]:
+        row = self.arc.chord / self.scales**2
+        return correct(problem, guess, row, self.scales, tight(problem), iterations=12, patience=1)
+
+    def passes(self, u: Vector, tangent: Vector) -> float | None:
+        """The fraction at which the step goes through u in the direction of `tangent`, if it does."""
+        fraction = None if self.corner else self.arc.passes(u)
+        if fraction is None:
+            return None
+        ahead, chord = tangent / self.scales, self.arc.chord / self.scales
+        return fraction if ahead @ chord > 0.8 * np.linalg.norm(ahead) * self.arc.length else None
+
+    def zero(
+        self,
+        test: Callable[[Node[Linear]], float],
+        low: float = 0.0,
+        high: float = 1.0,
+        noise: float = 0.0,
+    ) -> Zero[Linear] | None:
+        """The zero of `test` between two fractions.
+
+        None if the test keeps its sign, or changes it by a pole, by a jump, or within `noise`.
+        """
+        first, last = test(self.at(low)), test(self.at(high))
+        size = max(abs(first), abs(last))
+        if self.corner or not (first * last <= 0 and size > noise):
+            return None
+        resolution = max(tight(self.problem) / self.arc.length, 1e-14)
+        fraction = _bracketed_zero(lambda at: test(self.at(at)), low, first, high, last, resolution)
+        node = self.at(fraction)
+        flank = FLANK * (high - low)
+        (left, below), (right, above) = (self._flank(test, fraction, side * flank) for side in (-1, 1))
+        rise = abs(above - below)
+        if not (below * above <= 0 and abs(test(node)) <= 0.1 * rise and 0 < rise < 0.5 * size):
+            return None
+        if min(abs(first), abs(last)) <= noise and min(abs(below), abs(above)) <= 1e-3 * rise:
+            return None  # it leaves zero without having crossed it
+        slope = (above - below) / (right - left)
+        error = abs(node.correction) + abs(self.arc.chord * test(node) / slope) + np.spacing(abs(node.u))
+        return Zero(node, fraction, error + self._discretisation_error(test, node, slope))
+
+    def _flank(
+        self, test: Callable[[Node[Linear]], float], fraction: float, offset: float
+    ) -> tuple[float, float]:
+        try:
+            return fraction + offset, test(self.at(fraction + offset))
+        except ComputationError:
+            if 0 <= fraction + offset <= 1:
+                raise
+            return fraction, 0.0  # the zero lies on the edge of the domain
+
+    def _discretisation_error(
+        self, test: Callable[[Node[Linear]], float], node: Node[Linear], slope: float
+    ) -> Vector:
+        """How far the zero moves at a finer resolution."""
+        try:
+            finer = self.problem.refined()
+            if finer is None:
+                return np.zeros_like(node.u)
+            twin = self._correct(finer, node.u)
+            moved = abs(twin.u - self.arc.chord * (test(twin) / slope) - node.u)
+        except ComputationError:
+            return np.full_like(node.u, np.inf)
+        return np.where(np.isnan(moved), np.inf, moved)
+
+
+def _bracketed_zero(
+    function: Callable[[float], float], a: float, at_a: float, b: float, at_b: float, resolution: float
+) -> float:
+    """Chandrupatla's method: inverse quadratic interpolation where that is safe, and bisection elsewhere."""
+    finite = math.isfinite(at_a - at_b)
+    share = at_a / (at_a - at_b) if finite else 0.5
+    for _ in range(60):
+        if not at_a or not at_b or abs(b - a) < 2 * resolution:
+            break
+        margin = resolution / abs(b - a)
+        new = a + min(max(share, margin), 1 - margin) * (b - a)
+        at_new = function(new)
+        if math.isnan(at_new):
+            return new
+        if (at_new > 0) == (at_a > 0):
+            c, at_c = a, at_a
+        else:
+            c, at_c, b, at_b = b, at_b, a, at_a
+        a, at_a = new, at_new
+        place, height = (a - b) / (c - b), (at_a - at_b) / (at_c - at_b)
+        share = 0.5
+        if height * height < place and (1 - height) * (1 - height) < 1 - place:
+            share = at_a / (at_b - at_a) * at_c / (at_b - at_c)
+            share += (c - a) / (b - a) * at_a / (at_c - at_a) * at_b / (at_c - at_b)
+            if abs(share * (b - a)) < resolution:
+                break
+    return a if abs(at_a) <= abs(at_b) else b
