@@ -1,5 +1,6 @@
 """The expression graph. Equal formulas are one object, and no traversal recurses."""
 
+import itertools
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -20,11 +21,12 @@ class Expr:
     Build it with `number`, `symbol`, `apply` and the arithmetic operators.
     """
 
-    __slots__ = ("__weakref__", "args", "name", "op", "value")
+    __slots__ = ("__weakref__", "args", "name", "op", "serial", "value")
     op: str
     args: tuple["Expr", ...]
     value: float  # of a number
     name: str  # of a symbol
+    serial: int  # the order of creation, for sorting
 
     def __add__(self, other: "Expr | float") -> "Expr":
         return apply("add", self, other)
@@ -69,13 +71,14 @@ class Expr:
 
 _NODES: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
 _CREATING = threading.RLock()
+_SERIALS = itertools.count()
 
 
 def _node(key: tuple[Any, ...], op: str, args: tuple[Expr, ...], value: float, name: str) -> Expr:
     node = _NODES.get(key)
     if node is None:
         node = Expr()
-        node.op, node.args, node.value, node.name = op, args, value, name
+        node.op, node.args, node.value, node.name, node.serial = op, args, value, name, next(_SERIALS)
         with _CREATING:
             node = _NODES.setdefault(key, node)
     return node

@@ -1,0 +1,232 @@
+"""Rewrites formulas so that removable singularities and overflows do no harm.
+
+A factor that vanishes with its argument u is split into u and a smooth, nonzero rest: exp(u) − 1 becomes
+u·exprel(u). If u then divides a factor on the other side of the fraction, as polynomials, the two cancel.
+So (V + 40)/(1 − exp(−V/10 − 4)) becomes 10/exprel(−V/10 − 4), which is accurate everywhere.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul
+
+from bifkit.models.expressions.graph import ONE, ZERO, Expr, apply, fold, rebuilt
+
+Monomial = frozenset[tuple[Expr, int]]  # the nonzero powers of whatever is not a sum or a product
+Polynomial = dict[Monomial, float]
+Factor = tuple[Expr, int]  # a formula and its power, 1 or −1
+
+_MOST_TERMS = 32  # rate functions have a few; the bound keeps the cost in proportion to the model
+_DEEPEST = 12
+_ROUNDING = 2e-15  # 0.1*V + 4 counts as a multiple of V + 40, though 0.1*40 need not round to 4
+_UNIT: Monomial = frozenset()
+
+
+def _factors(node: Expr, power: int = 1) -> list[Factor]:
+    found: list[Factor] = []
+    stack = [(node, power)]
+    while stack:
+        node, power = stack.pop()
+        if len(found) + len(stack) >= _MOST_TERMS:
+            found.append((node, power))
+        elif node.op in ("mul", "div"):
+            stack += [(node.args[1], power if node.op == "mul" else -power), (node.args[0], power)]
+        elif node.op == "neg":
+            stack += [(node.args[0], power), (-ONE, 1)]
+        elif node.op == "pow" and (exponent := node.args[1].value) in (-2, -1, 2):
+            stack += [(node.args[0], power if exponent > 0 else -power)] * abs(int(exponent))
+        else:
+            found.append((node, power))
+    return found
+
+
+def _product(factors: Sequence[Factor]) -> Expr:
+    top, bottom = ([node for node, power in factors if power == side] for side in (1, -1))
+    return reduce(mul, top, ONE) / reduce(mul, bottom, ONE)
+
+
+def _merged(a: Monomial, b: Monomial, power: int = 1) -> Monomial:
+    powers = dict(a)
+    for atom, exponent in b:
+        powers[atom] = powers.get(atom, 0) + power * exponent
+    return frozenset(pair for pair in powers.items() if pair[1])
+
+
+def _add_multiple(total: Polynomial, part: Polynomial, monomial: Monomial, scale: float) -> None:
+    for term, coefficient in part.items():
+        term = _merged(term, monomial)
+        change = scale * coefficient
+        total[term] = total.get(term, 0.0) + change
+        if abs(total[term]) <= _ROUNDING * abs(change) < math.inf:
+            del total[term]
+
+
+def _polynomial(node: Expr, known: dict[Expr, Polynomial], depth: int = 0) -> Polynomial:
+    if node.op == "number":
+        return {_UNIT: node.value} if node.value else {}
+    if node in known:
+        return known[node]
+    atom = {frozenset([(node, 1)]): 1.0}
+    if depth > _DEEPEST or node.op not in ("add", "sub", "neg", "mul", "div"):
+        return atom
+    a, b = (_polynomial(arg, known, depth + 1) for arg in (node.args[0], node.args[-1]))
+    total = dict(a) if node.op in ("add", "sub") else {}
+    if node.op == "mul":
+        for monomial, coefficient in b.items():
+            _add_multiple(total, a, monomial, coefficient)
+    elif node.op == "div":
+        [(monomial, coefficient)] = b.items() if len(b) == 1 else [(frozenset([(node.args[1], 1)]), 1.0)]
+        _add_multiple(total, a, _merged(_UNIT, monomial, -1), 1 / coefficient)
+    else:
+        _add_multiple(total, b, _UNIT, 1.0 if node.op == "add" else -1.0)
+    known[node] = total if len(total) <= _MOST_TERMS else atom
+    return known[node]
+
+
+def _formula(polynomial: Polynomial) -> Expr:
+    def term(monomial: Monomial, coefficient: float) -> Expr:
+        powers = sorted(monomial, key=lambda pair: pair[0].serial)
+        return coefficient * _product(
+            [(atom ** abs(power), 1 if power > 0 else -1) for atom, power in powers]
+        )
+
+    return reduce(add, (term(*item) for item in polynomial.items()), ZERO)
+
+
+def _quotient(top: Polynomial, bottom: Polynomial) -> Polynomial | None:
+    """top/bottom, if that leaves no remainder and has no new pole where bottom vanishes."""
+    for leading, scale in bottom.items():
+        others = {atom for term in bottom if term != leading for atom, _ in term}
+        for pivot in sorted(
+            (atom for atom, power in leading if power == 1 and atom not in others),
+            key=lambda atom: atom.serial,
+        ):
+            remainder, quotient = dict(top), Polynomial()
+            while len(quotient) < _MOST_TERMS and (
+                terms := [term for term in remainder if dict(term).get(pivot, 0) > 0]
+            ):
+                term = max(terms, key=lambda term: dict(term)[pivot])
+                monomial, coefficient = _merged(term, leading, -1), remainder[term] / scale
+                if monomial in quotient:
+                    break
+                quotient[monomial] = coefficient
+                _add_multiple(remainder, bottom, monomial, -coefficient)
+            if not remainder:
+                return quotient
+    return None
+
+
+def _exponential(node: Expr) -> tuple[float, Expr] | None:
+    """(c, u) if the node is c·exp(u)."""
+    if node.op == "number":
+        return node.value, ZERO
+    scale, exponent = 1.0, ZERO
+    for factor, power in _factors(node):
+        if factor.op == "exp":
+            exponent = apply("add" if power > 0 else "sub", exponent, factor.args[0])
+        elif factor.op == "pow" and factor.args[0].value > 0:
+            exponent += power * math.log(factor.args[0].value) * factor.args[1]
+        elif factor.op == "number" and factor.value:
+            scale = scale * factor.value if power > 0 else scale / factor.value
+        else:
+            return None
+    return scale, exponent
+
+
+def _two_exponentials(node: Expr) -> tuple[float, Expr, float, Expr] | None:
+    """(a, u, b, v) if the node is a·exp(u) + b·exp(v); v is 0 if either is."""
+    if (
+        node.op in ("add", "sub")
+        and (left := _exponential(node.args[0]))
+        and (right := _exponential(node.args[1]))
+    ):
+        right = (right[0] if node.op == "add" else -right[0], right[1])
+        return (*right, *left) if left[1] is ZERO else (*left, *right)
+    return None
+
+
+def _vanishing(node: Expr) -> tuple[Expr, Expr] | None:
+    """(u, g) if the node is u·g, where g is smooth and not zero at u = 0."""
+    if pair := _two_exponentials(node):
+        a, u, b, v = pair
+        if a * b >= 0:
+            return None
+        gap = u - v + math.log(-a / b) if 0 < -a / b < math.inf else ONE
+        if v is ZERO:
+            return gap, -b * apply("exprel", gap)
+        # This is symmetric in u and v, so the side on which nothing overflows can be taken.
+        larger = (
+            apply("max", -b * apply("exp", v), a * apply("exp", u))
+            if a > 0
+            else apply("min", -b * apply("exp", v), a * apply("exp", u))
+        )
+        return gap, larger * apply("exprel", -apply("abs", gap))
+    if len(node.args) != 1:
+        return None
+    u = node.args[0]
+    match node.op:
+        case "expm1":
+            return u, apply("exprel", u)
+        case "sin":
+            return u, apply("sinc", u)
+        case "tan":
+            return u, apply("sinc", u) / apply("cos", u)
+        case "sinh":
+            return u, (apply("exprel", u) + apply("exprel", -u)) / 2
+        case "tanh":
+            below = -2 * apply("abs", u)
+            return u, 2 * apply("exprel", below) / (1 + apply("exp", below))
+        case "log1p":
+            return u, 1 / apply("exprel", node)
+        case "log" if u.op in ("add", "sub"):
+            return u - 1, 1 / apply("exprel", node)
+    return None
+
+
+def _cancelled(factors: list[Factor], index: int, known: dict[Expr, Polynomial]) -> list[Factor] | None:
+    """The factors with the one at `index` split, if a zero of it is then cancelled."""
+    node, power = factors[index]
+    if not (split := _vanishing(node)):
+        return None
+    rest, kept, changed = factors[:index] + factors[index + 1 :], [(split[1], power)], False
+    for part, side in _factors(split[0], power):
+        for place, (other, other_side) in enumerate(rest if side == power and part.op != "number" else ()):
+            if other_side == side or other.op == "number":
+                continue
+            quotient = (
+                {_UNIT: 1.0}
+                if other is part
+                else _quotient(_polynomial(other, known), _polynomial(part, known))
+            )
+            if quotient is not None:
+                rest[place : place + 1] = _factors(_formula(quotient), other_side)
+                changed = True
+                break
+        else:
+            kept.append((part, side))
+    return rest + kept if changed else None
+
+
+def regularised(formulas: Sequence[Expr]) -> list[Expr]:
+    """The same functions, written so that they can be evaluated at and near their removable singularities."""
+    known: dict[Expr, Polynomial] = {}
+    suspects: set[Expr] = set()  # products with a factor that may vanish
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        node = rebuilt(node, args)
+        if node.op not in ("mul", "div", "neg", "pow"):
+            if _vanishing(node):
+                suspects.add(node)
+            return node
+        if suspects.isdisjoint(node.args):
+            return node
+        factors = _factors(node)
+        if any(power < 0 and factor.op != "number" for factor, power in factors):
+            for factor in [factor for factor in factors if factor[0] in suspects]:
+                if factor in factors and (fewer := _cancelled(factors, factors.index(factor), known)):
+                    factors, node = fewer, _product(fewer)
+        if any(factor in suspects for factor, _ in factors):
+            suspects.add(node)
+        return node
+
+    return fold(formulas, rule)

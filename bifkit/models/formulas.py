@@ -1,0 +1,83 @@
+"""A right-hand side given as formulas."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from bifkit.errors import InputError, unknown_name
+from bifkit.models.equations import Flow
+from bifkit.models.expressions import Expr, as_expression, from_json, names, to_json
+
+_SHOWN = 200  # characters of one formula in a repr
+_HINTS = {
+    "t": "the equations must not depend on time; to freeze it, make t a parameter",
+    "e": "write exp(1) for Euler's number, or give e in parameters",
+}
+
+
+def _formulas(what: str, given: Mapping[str, Any], declared: Collection[str]) -> dict[str, Expr]:
+    formulas = {}
+    for name, value in given.items():
+        try:
+            formulas[name] = as_expression(value, declared)
+        except InputError as error:
+            raise InputError(f"{what} {name}: {error}") from None
+    for used in names(*formulas.values()):
+        if used not in declared:
+            name = next(name for name, formula in formulas.items() if used in names(formula))
+            cause = (
+                f"unknown name {used!r}; {_HINTS[used]}"
+                if used in _HINTS
+                else unknown_name("name", used, declared)
+            )
+            raise InputError(f"{what} {name}: {cause}")
+    return formulas
+
+
+class Formulas:
+    """The right-hand sides and the auxiliary outputs of a System."""
+
+    def __init__(self, sides: Mapping[str, Any], aux: Mapping[str, Any], parameters: Collection[str]) -> None:
+        declared = dict.fromkeys([*sides, *parameters])
+        if taken := [name for name in aux if name in declared]:
+            raise InputError(f"the output {taken[0]} has the name of a variable or a parameter")
+        self.sides = _formulas("the equation for", sides, declared)
+        self.aux = _formulas("the output", aux, declared)
+        self._latest: tuple[object, Any] = (None, None)
+
+    def flow(
+        self, state: Mapping[str, float], parameters: Mapping[str, float], free: tuple[str, ...]
+    ) -> Flow:
+        """The equations at these values."""
+        from bifkit.models.tape.flow import Program, TapeFlow  # so that reading a model needs no numba
+
+        fixed = {name: value for name, value in parameters.items() if name not in free}
+        key, programs = self._latest
+        if key != (fixed, free):  # a diagram asks for the same equations for every curve
+            programs = [Program([*part.values()], fixed, (*state, *free)) for part in (self.sides, self.aux)]
+            self._latest = ((fixed, free), programs)
+        return TapeFlow(state, free, programs[0], programs[1], tuple(self.aux))
+
+    def record(self) -> dict[str, Any]:
+        """The formulas as data."""
+        return {"equations": to_json(self.sides), "aux": to_json(self.aux)}
+
+    @staticmethod
+    def read(record: Mapping[str, Any]) -> tuple[dict[str, Expr], dict[str, Expr]]:
+        """The right-hand sides and the outputs in a record."""
+        return from_json(record["equations"]), from_json(record["aux"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.record()
+
+    def __setstate__(self, record: Mapping[str, Any]) -> None:
+        self.sides, self.aux = self.read(record)
+        self._latest = (None, None)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formulas) and (self.sides, self.aux) == (other.sides, other.aux)
+
+    def __repr__(self) -> str:
+        texts = {name: str(side) for name, side in self.sides.items()}
+        return repr(
+            {name: text if len(text) <= _SHOWN else text[:_SHOWN] + "..." for name, text in texts.items()}
+        )
