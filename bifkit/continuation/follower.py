@@ -15,6 +15,7 @@ from bifkit.continuation.segment import Segment
 from bifkit.errors import ComputationError
 
 ON_LIMIT = 1e-10  # nearer than this, in scaled units, is on the limit
+NEAR_LIMIT = 1e-7  # a curve that stalls this near a limit has reached it
 SHORTEST_RETRY = 1e-7  # a special point that cannot be located in a step this short is reported as a doubt
 
 
@@ -51,7 +52,7 @@ class _Walk(Generic[Linear]):
         self.previous: Node[Linear] | None = None
         self.step = pace.longest / 10
         self.rows: list[Row] = []
-        self.doubts: list[str] = []
+        self.doubts: list[tuple[Vector, str]] = []
 
     def run(self) -> End:
         problem, lookout, travelled = self.problem, Lookout(), 0.0
@@ -70,7 +71,13 @@ class _Walk(Generic[Linear]):
                     if event.end:
                         return event.end
             if back is not None:
-                self.rows.append(self.rows[0])
+                first = self.rows[0]
+                # The start comes round again as itself, or shifted by a period of F.
+                same = len(first.u) != len(segment.scales) or segment.arc.passes(first.u) is not None
+                if same:
+                    self.rows.append(first)
+                else:
+                    self._keep(segment.at(back))
                 return End(Stop.CLOSED)
             self._keep(segment.after)
             if end := end or problem.verdict(segment.after):
@@ -106,9 +113,12 @@ class _Walk(Generic[Linear]):
                 return segment, problem.events(segment), end
             except ComputationError as reason:
                 if segment.arc.length < SHORTEST_RETRY:
-                    self.doubts.append(f"a special point could not be located: {reason}")
+                    self.doubts.append((self.here.u, f"a special point could not be located: {reason}"))
                     return segment, (), end
                 step = segment.arc.length / 3
+        for limit in problem.limits:  # a singular point right on a limit cannot be landed on
+            if abs(self.here.u[limit.index] - limit.value) < NEAR_LIMIT * scales[limit.index]:
+                return limit.end
         beyond = corners.turn(problem, self.here, scales)
         if beyond is None:
             return problem.verdict(self.here) or corners.obstacle(problem, self.here, scales)

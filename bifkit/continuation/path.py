@@ -28,7 +28,7 @@ class Path:
 
     rows: tuple[Row, ...]
     ends: tuple[End, End]  # a path followed one way has the caller's reason at its first end
-    doubts: tuple[str, ...] = ()  # places where a special point may have been missed
+    doubts: tuple[tuple[Vector, str], ...] = ()  # where a special point may have been missed, and why
 
     @property
     def events(self) -> list[Any]:
@@ -40,8 +40,10 @@ class Path:
         return np.array([row.u for row in self.rows])
 
     def contains(self, u: Vector, scales: Callable[[Vector], Vector]) -> bool:
-        """Whether the curve goes through u."""
-        units = scales(u)
+        """Whether the curve goes through u, which may leave out the last entries."""
+        kept = np.arange(self.points.shape[1]) < len(u)
+        u = np.append(u, self.points[0, len(u) :])
+        units = np.where(kept, scales(u), np.inf)
         distances = np.linalg.norm((self.points - u) / units, axis=1)
         if distances.min() < 1e-6:
             return True

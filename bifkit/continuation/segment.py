@@ -1,7 +1,7 @@
 """One step of a curve, and the zeros of test functions within it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic
 
@@ -58,6 +58,14 @@ class Segment(Generic[Linear]):
             return None
         ahead, chord = tangent / self.scales, self.arc.chord / self.scales
         return fraction if ahead @ chord > 0.8 * np.linalg.norm(ahead) * self.arc.length else None
+
+    def between(
+        self, cuts: Sequence[float], low: float = 0.0, high: float = 1.0
+    ) -> list[tuple[float, float]]:
+        """The stretches of the step that are left when the flanks of some fractions are cut out."""
+        starts = [low, *(cut + FLANK for cut in sorted(cuts))]
+        stops = [*(cut - FLANK for cut in sorted(cuts)), high]
+        return [(start, stop) for start, stop in zip(starts, stops, strict=True) if start < stop]
 
     def zero(
         self,

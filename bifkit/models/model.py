@@ -65,11 +65,17 @@ class FlowModel(Model):
         """The right-hand side, as a function of the state and of the parameters in `free`."""
 
 
-def checked_bounds(model: Model, bounds: Bounds, counts: Sequence[int]) -> dict[str, tuple[float, float]]:
-    """The ranges of the free parameters, of which there must be one of `counts`, under the model's names."""
+def checked_model(model: object) -> Model:
+    """The argument itself, if it is a model."""
     if not isinstance(model, Model):
         hint = "; choose a level, such as .mean_field()" if hasattr(model, "mean_field") else ""
         raise InputError(f"a {type(model).__name__} is not a model{hint}")
+    return model
+
+
+def checked_bounds(model: Model, bounds: Bounds, counts: Sequence[int]) -> dict[str, tuple[float, float]]:
+    """The ranges of the free parameters, of which there must be one of `counts`, under the model's names."""
+    checked_model(model)
     if not isinstance(bounds, Mapping) or len(bounds) not in counts:
         wanted = " or ".join(map(str, counts))
         raise InputError(f"give a range (low, high) for exactly {wanted} of the parameters")

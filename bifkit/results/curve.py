@@ -59,7 +59,7 @@ class Point:
         place = ", ".join(f"{name} = {self.parameters[name]:.8g}" for name in self.free)
         numbers = {"omega": self.omega, "l1": self.l1, "l2": self.l2, "period": self.period}
         extras = "".join(f", {name} = {value:.6g}" for name, value in numbers.items() if value is not None)
-        return f"<{self.name} point at {place} (± {self.error:.0e}){extras}>"
+        return f"<{self.name.removesuffix(' point')} point at {place} (± {self.error:.0e}){extras}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +95,12 @@ class Curve:
         if name not in self.columns:
             raise KeyError(f"no column {name!r}; this curve has {', '.join(self.columns)}")
         return self.columns[name]
+
+    def own(self, name: str) -> Array:
+        """A column such as "omega" or "stable", which gains a "_" if the model uses its name."""
+        while name + "_" in self.columns:
+            name += "_"
+        return self[name]
 
     def __contains__(self, name: object) -> bool:
         return name in self.columns

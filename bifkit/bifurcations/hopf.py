@@ -1,0 +1,133 @@
+"""Curves of Hopf points: f = 0, Re g = 0 and Im g / ω = 0, with g from the bordered Δ(iω).
+
+Both conditions are smooth in κ = ω², and stay regular at κ = 0. So a Bogdanov-Takens point is an exact stop
+on a bound, beyond which only neutral saddles lie.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from bifkit.bifurcations.bordering import Borders
+from bifkit.bifurcations.crossings import crossings, nearest_oscillations
+from bifkit.bifurcations.space import FLOOR, STRETCH, Space
+from bifkit.bifurcations.steady_problem import SteadyLinear, SteadyProblem, Summary, first_node
+from bifkit.continuation.corrector import correct, length, tight
+from bifkit.continuation.outcome import End, Stop
+from bifkit.continuation.problem import Event, Limit, Node
+from bifkit.continuation.segment import Segment, Zero
+from bifkit.models.arrays import AnyArray, Array, ComplexArray
+
+# Below this share of its size, κ is too small to divide by; the conditions are extrapolated from there.
+LEAST_KAPPA = 1e-7
+AT_BOGDANOV_TAKENS = End(Stop.POINT, "Bogdanov-Takens")
+
+
+class HopfLinear(SteadyLinear):
+    omega: float
+    left: AnyArray
+    right: AnyArray
+
+    @cached_property
+    def others(self) -> ComplexArray:
+        spectrum = self.spectrum.tolist()
+        for critical in (1j * self.omega, -1j * self.omega):
+            if spectrum:
+                nearest = min(spectrum, key=lambda value: abs(value - critical))
+                spectrum.remove(nearest)
+                # A symmetry may hold copies of the pair on the axis too.
+                spectrum = [value for value in spectrum if abs(value - nearest) > 1e-9 * self.omega]
+        return np.array(spectrum, dtype=complex)
+
+    @cached_property
+    def l1(self) -> float:
+        return self.local.first_lyapunov(self.omega) if self.omega else math.nan
+
+
+class HopfProblem(SteadyProblem[HopfLinear]):
+    """The unknowns are the state, two parameters and κ."""
+
+    kind = "H"
+
+    def __init__(self, space: Space, u: Array, omega: float) -> None:
+        super().__init__(space)
+        self.limits = [*self.limits, Limit(-1, 0.0, -1, AT_BOGDANOV_TAKENS)]
+        self._kappa_size = omega**2 or 1e-4
+        self._borders = Borders(space.equations.at(u).characteristic(1j * omega))
+
+    def start(self, u: Array, omega: float) -> Node[HopfLinear]:
+        """The first node, from a Hopf point or, with ω = 0, from a Bogdanov-Takens point."""
+        guess = np.append(u, omega**2)
+        if omega:
+            return first_node(self, guess)
+        row = np.eye(len(guess))[-1]
+        for _ in range(2):  # the first pass only measures how fast κ grows
+            node = correct(self, guess, row, self.scales(guess), tight(self), iterations=20, patience=2)
+            self._kappa_size = 0.1 * node.tangent[-1] / length(node.tangent[:-1], self.space.scales(u))
+        node.u[-1] = 0.0
+        return node
+
+    def scales(self, u: Array) -> Array:
+        kappa_scale = 2 * STRETCH * (abs(u[-1]) + FLOOR * self._kappa_size)
+        return np.concatenate((self.space.scales(u), (kappa_scale,)))
+
+    def linearise(self, u: Array) -> HopfLinear:
+        local, size = self.space.equations.at(u[:-1]), self.space.size
+        wanted = float(u[-1])
+        kappa = max(wanted, LEAST_KAPPA * self._kappa_size)
+        omega = math.sqrt(kappa)
+        g, left, right = self._borders(local.characteristic(1j * omega))
+        gradient = local.characteristic_gradient(1j * omega, left, right)
+        slope, odd = -complex(gradient[-1]), g.imag / omega
+        in_kappa = -slope.imag / (2 * omega), (slope.real - odd) / (2 * kappa)
+
+        matrix = np.zeros((size + 2, size + 3))
+        matrix[:size, :-1] = local.jacobian
+        matrix[size] = -gradient.real
+        matrix[size + 1] = gradient.imag / -omega
+        matrix[size:, -1] = in_kappa
+        conditions = g.real + in_kappa[0] * (wanted - kappa), odd + in_kappa[1] * (wanted - kappa)
+        linear = HopfLinear(np.concatenate((local.residual, conditions)), matrix, self.scales(u), local)
+        linear.omega, linear.left, linear.right = (omega if wanted == kappa else 0.0), left, right
+        return linear
+
+    def renew(self, node: Node[HopfLinear]) -> None:
+        self._borders.renew(node.linear.left, node.linear.right)
+
+    def tests(self, node: Node[HopfLinear]) -> Mapping[str, float]:
+        return {"l1": node.linear.l1, **nearest_oscillations(node.linear)}
+
+    def events(self, segment: Segment[HopfLinear]) -> Sequence[Event[HopfLinear]]:
+        if segment.corner:
+            return ()
+        # l1 has no value at a Bogdanov-Takens point, and a pole at a zero-Hopf point.
+        low = 0.0 if segment.before.linear.omega else 0.02
+        high = 1.0 if segment.after.linear.omega else 0.98
+        events, poles = [], []
+        for crossing in crossings(segment, low, high):
+            omega = crossing.zero.node.linear.omega
+            if crossing.omega:
+                events.append(self.event("HH", crossing.zero, omega, crossing.omega))
+            else:
+                events.append(self.event("ZH", crossing.zero, omega))
+                poles.append(crossing.zero.fraction)
+        for first, last in segment.between(poles, low, high):
+            if bautin := segment.zero(bautin_test, first, last):
+                events.append(self.event("GH", bautin, bautin.node.linear.omega))
+        if segment.after.u[-1] == 0.0:
+            reached = Zero(segment.after, 1.0, abs(segment.after.correction))
+            events.append(replace(self.event("BT", reached), end=AT_BOGDANOV_TAKENS))
+        return events
+
+    def summary(self, node: Node[HopfLinear]) -> Summary:
+        linear = node.linear
+        columns = {"omega": math.sqrt(max(node.u[-1], 0.0)), "l1": linear.l1, **super().summary(node).columns}
+        return Summary(columns, linear.local.hopf_mode(linear.omega) if linear.omega else "")
+
+
+def bautin_test(node: Node[HopfLinear]) -> float:
+    """The first Lyapunov coefficient, which changes sign where the cycles that are born change stability."""
+    return node.linear.l1

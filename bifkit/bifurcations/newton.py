@@ -1,0 +1,85 @@
+"""Two ways from a rough guess to a steady state at fixed parameters."""
+
+import numpy as np
+
+from bifkit.continuation.corrector import length
+from bifkit.continuation.dense import solve_scaled
+from bifkit.errors import Undefined
+from bifkit.models.arrays import Array
+from bifkit.models.equations import Equations, Local
+
+# At a fold Newton gets only half the digits, so corrections below this that stop shrinking are accepted.
+STAGNANT = 1e-7
+
+
+def newton_step(local: Local, residual: Array, scales: Array, shift: float = 0.0) -> Array:
+    """The solution of (shift − ∂f/∂x) step = residual."""
+    matrix = -local.jacobian[:, : len(residual)]
+    if shift:
+        matrix = matrix + shift * np.eye(len(residual))
+    return solve_scaled(matrix, residual[:, None], scales)[:, 0]
+
+
+def newton(equations: Equations, guess: Array, values: Array, sizes: Array, limit: int = 60) -> Array | None:
+    """Newton's method, damped until the next correction would be shorter, whatever the equations' units."""
+    state, damping = guess, 1.0
+    try:
+        local = equations.at(np.concatenate((state, values)))
+        for _ in range(limit):
+            if not local.residual.any():
+                return state
+            scales = abs(state) + 0.01 * sizes
+            step = newton_step(local, local.residual, scales)
+            size = length(step, scales)
+            if size < 1e3 * equations.accuracy:
+                return state + step
+            damping = min(4 * damping, 1.0)
+            while True:
+                trial = state + damping * step
+                try:
+                    there = equations.at(np.concatenate((trial, values)))
+                    if length(newton_step(local, there.residual, scales), scales) < (1 - damping / 4) * size:
+                        break
+                except Undefined:
+                    pass
+                if size < max(STAGNANT, 1e4 * equations.accuracy):
+                    return state
+                damping /= 3
+                if damping < 1e-4:
+                    return None
+            state, local = trial, there
+    except Undefined:
+        pass
+    return None
+
+
+def relax(equations: Equations, guess: Array, values: Array, sizes: Array, limit: int = 150) -> Array | None:
+    """Implicit Euler steps of x' = f that grow until they are Newton's.
+
+    They follow the flow at first, and so stay where the model has a meaning. Long ones damp an
+    oscillation, so that a guess on a limit cycle is drawn to the steady state inside it.
+    """
+    state = guess
+    try:
+        local = equations.at(np.concatenate((state, values)))
+    except Undefined:
+        return None
+    duration = 0.1 / max(length(local.residual, abs(state) + sizes), 1e-30)
+    for _ in range(limit):
+        scales = abs(state) + 0.1 * sizes
+        try:
+            step = newton_step(local, local.residual, scales, 1 / duration)
+            there = equations.at(np.concatenate((state + step, values)))
+            defect = newton_step(local, there.residual - step / duration, scales, 1 / duration)
+        except Undefined:
+            duration /= 4
+            continue
+        size, error = length(step, scales), length(defect, scales)
+        if not (error < 0.3 * size + 1e-9 and size < 3):
+            duration /= 4
+            continue
+        state, local = state + step, there
+        duration *= 3 if error < 0.1 * size + 1e-9 else 1.2
+        if size < 1e-6 and (found := newton(equations, state, values, sizes, 10)) is not None:
+            return found
+    return newton(equations, state, values, sizes)

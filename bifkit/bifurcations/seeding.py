@@ -1,0 +1,165 @@
+"""Where the automatic diagram looks for its curves."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from bifkit.bifurcations.branches import Branches
+from bifkit.bifurcations.degeneracy import conserved_quantity
+from bifkit.bifurcations.search import Search
+from bifkit.bifurcations.space import Space
+from bifkit.continuation.outcome import Stop
+from bifkit.continuation.pacing import Pace
+from bifkit.errors import ComputationError, InputError
+from bifkit.models.arrays import Array
+from bifkit.models.equations import Flow
+
+# Shares of a range. They are not round, because models are often degenerate at round values such as zero.
+ENDS = (1.13e-4, 1 - 1.07e-4)
+INSIDE = (0.2113, 0.4871, 0.7649)
+LINES = (0.0031, 0.1709, 0.3371, 0.5119, 0.6731, 0.8297, 0.9967)
+FEW_LINES = (0.1309, 0.4871, 0.9319)
+
+SCOUTING = Pace(longest=0.1, bend=0.25, tolerance=1e-6)
+
+
+class Seeder:
+    """Finds the equilibria from which a space's branches are followed, and the space's natural sizes."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, start = space, space.start
+        self.search = search = Search(space.equations, start)
+        space.angles = search.angles
+        # Random guesses are cheap for a small system, and say little in a large one.
+        self.scatter = 24 if space.size <= 20 else 2
+        spots = [start, *(space.low + share * space.widths for share in INSIDE)]
+        if conserved := conserved_quantity(space.equations, search.origin, spots[1], search.sizes):
+            raise conserved
+        found = [(values, states[0]) for values in spots if (states := search.states(values))]
+        for values in [*spots, *(space.low + share * space.widths for share in ENDS)]:
+            if not found:
+                found = [(values, state) for state in search.insist(values)]
+        if not found:
+            raise search.failure(start)
+        self.first = np.concatenate(found[0][::-1])
+        sizes = np.sort([search.size_at(state, values) for values, state in found], axis=0)
+        search.sizes = space.sizes = sizes[len(sizes) // 2]
+        self.lines: list[tuple[int, Array, Branches]] = []
+        self._skipped: list[str] = []
+
+    def fill(self, branches: Branches, detached: bool) -> None:
+        """Follow the branches in a space with one free parameter.
+
+        A population gets all of its own. A System gets those connected to its start, and the `detached`
+        ones on request: they often lie where the model has no meaning, so by default they are only named.
+        """
+        space = self.space
+        branches.spread(self.first)
+        # A branch that ends where the equations jump usually goes on from the other side.
+        for traced in branches.traced:
+            for row, end in traced.ends:
+                past = row.u[-1] + np.array([-1, 1]) * ENDS[0] * space.widths[0]
+                if end.stop in (Stop.EDGE, Stop.STALLED):
+                    self._fill(
+                        branches, 0, space.start, past[(space.low < past) & (past < space.high)], self.scatter
+                    )
+        places = [space.start[0], *self._along(0, ENDS + INSIDE)]
+        if detached or space.equations.exhaustive or not isinstance(space.equations, Flow):
+            self._fill(branches, 0, space.start, places, self.scatter)
+            return
+        others = Branches(space, SCOUTING, scouting=True)
+        others.dull += branches.traced
+        self._fill(others, 0, space.start, places, self.scatter)
+        if others.traced:
+            self._sort_out(others, branches)
+
+    def _sort_out(self, others: Branches, branches: Branches) -> None:
+        """Take in the branches that join the start's just outside the range, and name the rest."""
+        space = self.space
+        ((name, (low, high)),) = space.bounds.items()
+        wide = Space(space.model, {name: (2 * low - high, 2 * high - low)})
+        wide.sizes, wide.angles = space.sizes, space.angles
+        connected = Branches(wide, SCOUTING, scouting=True)
+        connected.spread(self.first)
+        for traced in others.traced:
+            plain = [row.u for row in traced.path.rows if row.event is None]
+            middle = plain[len(plain) // 2]
+            if connected.knows("EQ", middle):
+                branches.spread(middle)
+                continue
+            shown = [f"{point.name} at {name} = {point.parameters[name]:.6g}" for point in traced.path.events]
+            what = ", ".join(shown) or f"stable equilibria, through {space.place(middle)}"
+            self._skipped.append(
+                f"a branch that is not connected to the start was left out ({what}); the option detached adds it"
+            )
+
+    def scout(self) -> Iterator[Branches]:
+        """The branches along lines across a box: through the start first, then on a grid."""
+        space = self.space
+        start = self.first[space.size :]
+        shares = FEW_LINES if space.equations.costly else LINES
+        plan = [(varied, start) for varied in (0, 1)]
+        plan += [(varied, space.low + share * space.widths) for share in shares for varied in (0, 1)]
+        for varied, values in plan:
+            try:
+                branches = Branches(space.line(varied, values), SCOUTING, scouting=True)
+            except InputError as reason:  # the box has a corner in which the model has no meaning
+                self._skipped.append(f"part of the box was not searched: {reason}")
+                continue
+            if values is start:
+                branches.spread(np.append(self.first[: space.size], start[varied]))
+            self._fill(branches, varied, values, self._along(varied, ENDS), self.scatter // 4)
+            for across, place, crossing in self.lines:
+                if across != varied and not space.equations.exhaustive:
+                    spot = np.where(np.arange(2) == varied, place, values)
+                    for hint in crossing.states_at(values[across]):
+                        u = np.append(hint, spot[varied])
+                        if (
+                            not branches.knows("EQ", u)
+                            and (state := self.search.polish(hint, spot)) is not None
+                        ):
+                            branches.spread(np.append(state, spot[varied]))
+            self.lines.append((varied, values, branches))
+            yield branches
+
+    def stable_count(self, values: Array) -> int:
+        """The number of stable equilibria at one place in the box, or −1 if it cannot be told."""
+        search, equations = self.search, self.space.equations
+        hints: list[Array] = []
+        if not (equations.exhaustive or equations.costly):
+            nearest = sorted(
+                self.lines, key=lambda line: abs((line[1] - values) / self.space.widths)[1 - line[0]]
+            )
+            hints = [state for varied, _, line in nearest[:4] for state in line.states_at(values[varied])]
+        search.trouble, count = "", 0
+        try:
+            for state in search.states(values, hints):
+                u = np.concatenate((state, values))
+                equations.adapt(u)
+                count += bool((equations.at(u).eigenvalues().real < 0).all())
+        except ComputationError:
+            return -1
+        return -1 if search.trouble and not count else count
+
+    def remarks(self) -> Iterator[str]:
+        """What the search has left out."""
+        yield from self._skipped
+        for _, _, line in self.lines:
+            short = [(row.u, end) for traced in line.traced for row, end in traced.ends if not end.finished]
+            for u, end in short[:1]:
+                values = {**line.space.model.parameters, **dict.fromkeys(line.space.bounds, u[-1])}
+                place = ", ".join(f"{name} = {values[name]:.4g}" for name in self.space.bounds)
+                yield f"the search for curves stopped at {place}: {end}"
+
+    def _along(self, varied: int, shares: Sequence[float]) -> list[float]:
+        return [self.space.low[varied] + share * self.space.widths[varied] for share in shares]
+
+    def _fill(
+        self, branches: Branches, varied: int, base: Array, places: Iterable[float], scatter: int
+    ) -> None:
+        for place in places:
+            values = base.copy()
+            values[varied] = place
+            for state in self.search.states(values, scatter=scatter):
+                optional = bool(branches.traced or branches.dull) and not self.space.equations.exhaustive
+                branches.spread(np.append(state, place), optional)
