@@ -24,6 +24,7 @@ from bifkit.results.curve import CURVE_NAMES, Curve, Point
 Start = Callable[[], tuple[SteadyProblem[Any], Node[Any]]]
 
 SAME_POINT = 1e-7  # in scaled units, at the least; the two points' own errors count too
+SAME_BRANCH_POINT = 1e-4  # a degenerate one is located to half the digits or fewer
 MOST_CURVES = 200  # a model with more, such as a large symmetric one, gets these and a failure that says so
 
 
@@ -130,8 +131,9 @@ class Atlas:
         if first.kind != second.kind:
             return False
         u, other = self._vector(first), self._vector(second)
+        reach = SAME_BRANCH_POINT if first.kind == "BP" else SAME_POINT
         errors = min(10 * (first.error + second.error) / self.space.widths.min(), 1e-2)
-        near = length(wrapped(other, u, self.space.angles) - u, self.space.scales(u)) < SAME_POINT + errors
+        near = length(wrapped(other, u, self.space.angles) - u, self.space.scales(u)) < reach + errors
         return near and math.isclose(first.omega or 0.0, second.omega or 0.0, rel_tol=1e-4 + errors)
 
     def states_at(self, value: float) -> Sequence[Array]:

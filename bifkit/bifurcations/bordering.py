@@ -1,5 +1,7 @@
 """A scalar that vanishes where a matrix is singular: the heart of a minimally augmented system."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -14,7 +16,7 @@ class Borders:
 
     def __init__(self, matrix: AnyArray) -> None:
         # A similarity that evens out rows and columns, so that the variables' units do not matter.
-        self._units: Array = lapack.dgebal(abs(matrix), scale=1, permute=0)[3]
+        self._units: Array = lapack.dgebal(np.abs(matrix), scale=1, permute=0)[3]
         self._ratios = self._units[None, :] / self._units[:, None]
         left, _, right = np.linalg.svd(matrix * self._ratios)
         size = len(matrix)
@@ -51,4 +53,4 @@ def _real_direction(vector: AnyArray) -> Array:
         square = complex(vector @ vector)
         vector = vector * ((square.conjugate() / abs(square)) ** 0.5 if square else 1.0)
     real: Array = vector.real
-    return real / float(real @ real) ** 0.5
+    return real / math.sqrt(real @ real)

@@ -30,6 +30,13 @@ class Branches(Atlas):
         """Follow the branch through one equilibrium."""
         return self.trace("EQ", u, partial(self._start, u, None))
 
+    def begin(self, u: Array) -> None:
+        """`spread` from the user's start, which alone is likely to be a branch point itself."""
+        if not branching.is_branching(self.space, u):
+            self.spread(u)
+            return
+        self._follow_side_branches(self.switch(self.space.point("BP", u, 0 * u)))
+
     def spread(self, u: Array, optional: bool = False) -> None:
         """Follow the branch through one equilibrium, and every branch connected to it.
 
@@ -44,7 +51,9 @@ class Branches(Atlas):
             and not any(row.summary.columns["stable"] for row in first.path.rows)
         ):
             self.dull.append(self.traced.pop())
-        waiting = [first]
+        self._follow_side_branches([first])
+
+    def _follow_side_branches(self, waiting: list[Traced]) -> None:
         while waiting:
             for point in waiting.pop(0).path.events:
                 if point.kind == "BP" and not any(self.same(point, known) for known in self._switched):

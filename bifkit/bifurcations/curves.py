@@ -7,6 +7,7 @@ import numpy as np
 from bifkit.bifurcations.atlas import Atlas
 from bifkit.bifurcations.boundaries import Boundaries
 from bifkit.bifurcations.branches import Branches
+from bifkit.bifurcations.branching import is_branching
 from bifkit.bifurcations.search import Search
 from bifkit.bifurcations.seeding import Seeder
 from bifkit.bifurcations.space import Space
@@ -28,8 +29,10 @@ def equilibria(model: Model | SteadyState | Point | Curve, bounds: Bounds) -> Cu
         space = Space(model, checked_bounds(model, bounds, (1,)))
         u = Seeder(space).first
     branches = Branches(space, space.pace)
-    if branches.through(u) is None:  # the start is a branch point, where no one tangent is the branch's
+    if is_branching(space, u):
         branches.switch(space.point("BP", u, 0 * u))
+    else:
+        branches.through(u)
     return _only_curve(branches, "EQ")
 
 

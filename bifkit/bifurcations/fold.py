@@ -12,6 +12,7 @@ from bifkit.bifurcations.steady_problem import Steady, SteadyLinear, SteadyProbl
 from bifkit.continuation.problem import Event, Node
 from bifkit.continuation.segment import Segment
 from bifkit.models.arrays import Array, ComplexArray
+from bifkit.models.spectrum import by_falling_real_part
 
 
 class SingularLinear(SteadyLinear):
@@ -27,7 +28,7 @@ class SingularLinear(SteadyLinear):
             second = min(spectrum, key=abs)
             if abs((second + critical).imag) <= 1e-9 * abs(second):
                 spectrum[spectrum.index(second)] = (second + critical).real
-        return np.sort_complex(spectrum)[::-1]
+        return by_falling_real_part(spectrum)
 
 
 def second_crossings(problem: SteadyProblem[Steady], segment: Segment[Steady]) -> list[Event[Steady]]:

@@ -117,9 +117,9 @@ class HopfProblem(SteadyProblem[HopfLinear]):
         for first, last in segment.between(poles, low, high):
             if bautin := segment.zero(bautin_test, first, last):
                 events.append(self.event("GH", bautin, bautin.node.linear.omega))
-        if segment.after.u[-1] == 0.0:
-            reached = Zero(segment.after, 1.0, abs(segment.after.correction))
-            events.append(replace(self.event("BT", reached), end=AT_BOGDANOV_TAKENS))
+        for fraction, end in ((0.0, None), (1.0, AT_BOGDANOV_TAKENS)):
+            if (node := segment.at(fraction)).u[-1] == 0.0:
+                events.append(replace(self.event("BT", Zero(node, fraction, abs(node.correction))), end=end))
         return events
 
     def summary(self, node: Node[HopfLinear]) -> Summary:

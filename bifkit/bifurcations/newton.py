@@ -32,7 +32,8 @@ def newton(equations: Equations, guess: Array, values: Array, sizes: Array, limi
             step = newton_step(local, local.residual, scales)
             size = length(step, scales)
             if size < 1e3 * equations.accuracy:
-                return state + step
+                # An infinite slope at the edge of the domain makes short steps too, but they lead out of it.
+                return equations.at(np.concatenate((state + step, values))).u[: len(state)]
             damping = min(4 * damping, 1.0)
             while True:
                 trial = state + damping * step
@@ -40,10 +41,10 @@ def newton(equations: Equations, guess: Array, values: Array, sizes: Array, limi
                     there = equations.at(np.concatenate((trial, values)))
                     if length(newton_step(local, there.residual, scales), scales) < (1 - damping / 4) * size:
                         break
+                    if damping == 1 and size < max(STAGNANT, 1e4 * equations.accuracy):
+                        return state
                 except Undefined:
                     pass
-                if size < max(STAGNANT, 1e4 * equations.accuracy):
-                    return state
                 damping /= 3
                 if damping < 1e-4:
                     return None

@@ -85,7 +85,7 @@ class Search:
         """Natural sizes at a steady state, in which rounding noise counts as zero."""
         cleaned = np.where(abs(state) > 1e3 * self.equations.accuracy * self.sizes, state, 0.0)
         if self.equations.costly:
-            return np.maximum(abs(cleaned), 0.01)
+            return np.asarray(np.maximum(abs(cleaned), 0.01))
         with np.errstate(all="ignore"):
             return natural_sizes(self.equations, cleaned, values)
 

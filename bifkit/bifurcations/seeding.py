@@ -54,7 +54,7 @@ class Seeder:
         ones on request: they often lie where the model has no meaning, so by default they are only named.
         """
         space = self.space
-        branches.spread(self.first)
+        branches.begin(self.first)
         # A branch that ends where the equations jump usually goes on from the other side.
         for traced in branches.traced:
             for row, end in traced.ends:
@@ -80,7 +80,7 @@ class Seeder:
         wide = Space(space.model, {name: (2 * low - high, 2 * high - low)})
         wide.sizes, wide.angles = space.sizes, space.angles
         connected = Branches(wide, SCOUTING, scouting=True)
-        connected.spread(self.first)
+        connected.begin(self.first)
         for traced in others.traced:
             plain = [row.u for row in traced.path.rows if row.event is None]
             middle = plain[len(plain) // 2]
@@ -107,7 +107,7 @@ class Seeder:
                 self._skipped.append(f"part of the box was not searched: {reason}")
                 continue
             if values is start:
-                branches.spread(np.append(self.first[: space.size], start[varied]))
+                branches.begin(np.append(self.first[: space.size], start[varied]))
             self._fill(branches, varied, values, self._along(varied, ENDS), self.scatter // 4)
             for across, place, crossing in self.lines:
                 if across != varied and not space.equations.exhaustive:
@@ -143,6 +143,7 @@ class Seeder:
 
     def remarks(self) -> Iterator[str]:
         """What the search has left out."""
+        yield from self.space.equations.notes
         yield from self._skipped
         for _, _, line in self.lines:
             short = [(row.u, end) for traced in line.traced for row, end in traced.ends if not end.finished]

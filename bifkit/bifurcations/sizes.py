@@ -30,7 +30,7 @@ def natural_sizes(equations: Equations, state: Array, values: Array) -> Array:
             return True
         return not (abs(there - jacobian)[entries] <= allowance).all()
 
-    for index in np.flatnonzero(sizes < 0.1):
+    for index in np.flatnonzero(sizes < 0.1).tolist():
         reach = 1.0
         while reach > max(sizes[index], 1e-30) and changes(index, reach):
             reach /= 10

@@ -79,5 +79,5 @@ def _described(model: Model, search: Search, state: Array, *notes: str) -> Stead
         float(error.max()),
         dict(local.observables()),
         dict(local.profiles()),
-        notes,
+        notes + equations.notes,
     )

@@ -1,4 +1,6 @@
-"""What to do where the shortest step fails: turn a corner, or say what is in the way."""
+"""What to do where the shortest step fails: turn a corner, leap a singular point, or say what is in the way."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from bifkit.errors import ComputationError, Undefined
 
 # Far enough to be clear of the corner, which lies within a few shortest steps, and too near to matter.
 REACHES = (1e-8, 1e-6)
+LEAP = 1e-4  # out of the zone round a singular point in which rounding swamps the corrector
 
 
 def turn(problem: Problem[Linear], node: Node[Linear], scales: Vector) -> Node[Linear] | None:
@@ -37,6 +40,27 @@ def turn(problem: Problem[Linear], node: Node[Linear], scales: Vector) -> Node[L
                 if near and length(found.tangent - side, scales) < 0.1 * length(beyond - ahead, scales):
                     return found
     return None
+
+
+def leap(
+    problem: Problem[Linear], node: Node[Linear], trail: Iterable[Vector], scales: Vector
+) -> Node[Linear] | None:
+    """A point just past a place where the curve is smooth but F' is singular, as where two curves cross.
+
+    The tangent is noise there, so the direction comes from the `trail` of points behind, nearest first.
+    """
+    chords = (node.u - u for u in trail if len(u) == len(node.u))
+    chord = next((chord for chord in chords if length(chord, scales) > LEAP), None)
+    if chord is None:
+        return None
+    ahead = chord / length(chord, scales)
+    guess = node.u + LEAP * ahead
+    try:
+        found = correct(problem, guess, ahead / scales**2, scales, 1e-4 * LEAP)
+    except ComputationError:
+        return None
+    straight = length(found.u - guess, scales) < 0.05 * LEAP and length(found.tangent - ahead, scales) < 0.05
+    return found if straight else None
 
 
 def obstacle(problem: Problem[Linear], node: Node[Linear], scales: Vector) -> End:

@@ -120,7 +120,8 @@ class _Walk(Generic[Linear]):
             if abs(self.here.u[limit.index] - limit.value) < NEAR_LIMIT * scales[limit.index]:
                 return limit.end
         beyond = corners.turn(problem, self.here, scales)
-        if beyond is None:
+        beyond = beyond or corners.leap(problem, self.here, (row.u for row in reversed(self.rows)), scales)
+        if beyond is None or self._first_limit(beyond.u, scales):
             return problem.verdict(self.here) or corners.obstacle(problem, self.here, scales)
         segment = Segment(problem, self.here, beyond, scales, corner=True)
         return segment, problem.events(segment), None

@@ -10,7 +10,7 @@ import numpy as np
 from bifkit.continuation.corrector import correct, tight
 from bifkit.continuation.predictors import Arc
 from bifkit.continuation.problem import Linear, Node, Problem, Vector
-from bifkit.errors import ComputationError
+from bifkit.errors import ComputationError, Undefined
 
 # A zero is confirmed by the test's values this share of a step to either side.
 FLANK = 2e-3
@@ -44,7 +44,11 @@ class Segment(Generic[Linear]):
     def at(self, fraction: float) -> Node[Linear]:
         """The curve's point at this fraction of the chord, as exactly as the problem allows."""
         if fraction not in self._nodes:
-            self._nodes[fraction] = self._correct(self.problem, self.arc(fraction))
+            try:
+                self._nodes[fraction] = self._correct(self.problem, self.arc(fraction))
+            except Undefined:  # F' may be exactly singular at the very point that is sought
+                beside = fraction + tight(self.problem) / self.arc.length
+                self._nodes[fraction] = self._correct(self.problem, self.arc(beside))
         return self._nodes[fraction]
 
     def _correct(self, problem: Problem[Linear], guess: Vector) -> Node[Linear]:
@@ -93,6 +97,8 @@ class Segment(Generic[Linear]):
         if min(abs(first), abs(last)) <= noise and min(abs(below), abs(above)) <= 1e-3 * rise:
             return None  # it leaves zero without having crossed it
         slope = (above - below) / (right - left)
+        if node.correction.any():  # the test was taken before the last correction, so take it again
+            node = self._correct(self.problem, node.u)
         error = abs(node.correction) + abs(self.arc.chord * test(node) / slope) + np.spacing(abs(node.u))
         return Zero(node, fraction, error + self._discretisation_error(test, node, slope))
 

@@ -5,6 +5,7 @@ Throughout, `u` is the state x followed by the values p of the free parameters.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Equations(ABC):
     accuracy = 1e-14  # relative noise in f and Δ, which sets the solvers' tolerances and difference steps
     exhaustive = False  # whether `guesses` has one guess close to every steady state
     costly = False  # whether a spectrum takes milliseconds or more, so that the search must be sparing
+    notes: tuple[str, ...] = ()  # reservations that hold for every result from these equations
 
     @abstractmethod
     def at(self, u: Array) -> "Local":
@@ -91,7 +93,7 @@ class Local(ABC):
         in_lam = left @ (self.characteristic(lam + step) - self.characteristic(lam)) @ right / step
         return np.append(in_u, in_lam)
 
-    def _difference(self, measure: Callable[["Local"], complex]) -> ComplexArray:
+    def _difference(self, measure: Callable[["Local"], Any]) -> ComplexArray:
         """Forward differences. They only steer Newton's method, so their error does not reach the result."""
         here = measure(self)
         gradient = np.empty(len(self.u), dtype=complex)

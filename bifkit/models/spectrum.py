@@ -4,6 +4,7 @@ import cmath
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bifkit.models.arrays import Array, ComplexArray
 
@@ -18,8 +19,15 @@ def sorted_eigenvalues(matrix: Array) -> ComplexArray:
         if root.imag or not root:
             return np.array([mean + root, mean - root])
         large = mean + root.real if mean > 0 else mean - root.real
-        return np.array(sorted((large, (a * d - b * c) / large), reverse=True), dtype=complex)
-    return np.sort_complex(np.linalg.eigvals(matrix))[::-1]
+        small = 2 * mean - large
+        if abs(small) < 0.01 * abs(large):  # the difference has lost digits
+            small = (a * d - b * c) / large
+        return np.array(sorted((large, small), reverse=True), dtype=complex)
+    return by_falling_real_part(np.linalg.eigvals(matrix))
+
+
+def by_falling_real_part(values: ArrayLike) -> ComplexArray:
+    return np.sort(np.asarray(values, dtype=np.complex128))[::-1]
 
 
 def critical_vectors(matrix: Array, lam: complex) -> tuple[ComplexArray, ComplexArray]:

@@ -1,0 +1,259 @@
+"""Cases that are known to break continuation programs. Every expected value is a closed form."""
+
+import math
+
+import numpy as np
+import pytest
+
+import bifkit as bk
+from bifkit import Stop
+
+
+def diagram(equations, bounds, state=None, options=None, **parameters):
+    state = dict.fromkeys(equations, 0.0) | (state or {})
+    result = bk.diagram(bk.System(equations, parameters=parameters, state=state), bounds, **(options or {}))
+    assert result.complete
+    return result
+
+
+def found(result, name="p"):
+    return [(point.kind, pytest.approx(point.parameters[name], abs=1e-9)) for point in result.points]
+
+
+def oscillator(growth, x="x", y="y", omega=1):
+    radial = f"({growth} - {x}**2 - {y}**2)"
+    return {x: f"{radial}*{x} - {omega}*{y}", y: f"{omega}*{x} + {radial}*{y}"}
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-5])
+def test_two_hopf_points_within_one_step(gap):
+    result = diagram(oscillator("(gap**2 - (p - 0.37)**2)"), {"p": (-1, 1)}, p=-0.9, gap=gap)
+    assert found(result) == [("H", 0.37 - gap), ("H", 0.37 + gap)]
+
+
+def test_two_pairs_crossing_in_opposite_directions_within_one_step():
+    equations = oscillator("p - 0.3") | oscillator("0.3002 - p", "u", "v", omega=2)
+    assert found(diagram(equations, {"p": (-1, 1)}, p=0)) == [("H", 0.3), ("H", 0.3002)]
+
+
+def test_two_folds_within_one_step():
+    result = diagram({"x": "p + 3e-6*x - x**3"}, {"p": (-1, 1)}, {"x": -1}, p=-1)
+    assert sorted(point.state["x"] for point in result.points) == pytest.approx([-1e-3, 1e-3])
+
+
+def test_a_hopf_point_beside_a_fold():
+    equations = {"x": "y", "y": "p + q*x + x**2 - x*y + 0*y"}
+    result = diagram(equations, {"p": (-1, 1)}, {"x": -1}, p=-1, q=-2e-4)
+    assert found(result) == [("LP", 1e-8), ("H", 0)]
+
+
+def test_an_isola_is_traversed_once():
+    result = diagram({"x": "1 - (x - 2)**2 - p**2"}, {"p": (-2, 2)}, {"x": 3.2}, p=0)
+    (curve,) = result.curves
+    assert {end.stop for end in curve.ends} == {Stop.CLOSED}
+    assert found(result) == [("LP", -1), ("LP", 1)]
+    assert np.hypot(np.diff(curve["p"]), np.diff(curve["x"])).sum() == pytest.approx(2 * math.pi, rel=1e-3)
+
+
+def test_a_detached_isola_is_named_and_added_on_request():
+    case = {"x": "(x - 5)*(1 - (x - 2)**2 - p**2)"}, {"p": (-2, 2)}, {"x": 5}
+    assert "fold at p = 1" in diagram(*case, p=0).notes[0]
+    assert found(diagram(*case, options={"detached": True}, p=0)) == [("LP", -1), ("LP", 1)]
+
+
+def test_a_switch_whose_other_fold_is_out_of_range():
+    result = diagram({"x": "p + 3*x - x**3"}, {"p": (0, 3)}, {"x": 2}, p=1)
+    assert found(result) == [("LP", 2)]
+
+
+@pytest.mark.parametrize(("p", "x"), [(-0.5, 0), (0.64, 0.8), (0.64, -0.8), (0, 0)])
+def test_a_pitchfork_from_every_side(p, x):
+    result = diagram({"x": "p*x - x**3", "y": "x**2 - y"}, {"p": (-1, 1)}, {"x": x}, p=p)
+    assert found(result) == [("BP", 0)]
+    assert result.points[0].note == "pitchfork"
+    assert sorted(round(np.ptp(curve["x"]), 9) for curve in result.curves) == [0, 2]
+
+
+def test_a_pitchfork_on_a_bound():
+    result = diagram({"x": "p*x - x**3"}, {"p": (0, 1)}, {"x": 0.7}, p=0.5)
+    assert max(np.ptp(curve["x"]) for curve in result.curves) == pytest.approx(2)
+    assert {point.kind for point in result.points} <= {"BP"}
+
+
+def test_a_transcritical_point_between_curved_branches():
+    result = diagram({"x": "(x - sin(p))*(x - 0.3 + p**2 - 0.25 - sin(0.5) + 0.3)"}, {"p": (0, 1)}, p=0.1)
+    assert found(result) == [("BP", 0.5)]
+    assert len(result.curves) == 2
+
+
+def test_two_real_eigenvalues_crossing_together():
+    equations = {"x": "p*x - x**3 - 2*x*y**2", "y": "p*y - y**3 - 2*y*x**2"}
+    result = diagram(equations, {"p": (-1, 1)}, p=-0.5)
+    assert found(result) == [("BP", 0)]
+    assert len(result.curves) == 5  # the origin, two axes and two diagonals
+
+
+def test_two_pairs_crossing_together_by_symmetry():
+    equations = oscillator("p - q**2") | oscillator("p - q**2", "u", "v")
+    result = diagram(equations, {"p": (-1, 1)}, p=-0.5, q=0.5)
+    assert found(result) == [("H", 0.25)]
+    assert "2 pairs" in result.points[0].note
+    result = diagram(equations, {"p": (-1, 1), "q": (-0.9, 0.9)}, p=-0.5, q=0.5)
+    (curve,) = result.curves
+    assert curve["p"] == pytest.approx(curve["q"] ** 2, abs=1e-9)
+    assert not result.points
+
+
+def test_three_gene_ring():
+    equations = {x: f"p/(1 + {y}**3) - {x}" for x, y in ("xz", "yx", "zy")}
+    result = diagram(equations, {"p": (0, 10)}, {"x": 1, "y": 0.2}, p=8)
+    # The loop's gain 3x³ / (1 + x³) reaches 2 at x³ = 2.
+    assert found(result) == [("H", 3 * 2 ** (1 / 3))]
+    assert result.points[0].omega == pytest.approx(math.sqrt(3))
+
+
+@pytest.mark.parametrize(("small", "large"), [(1e-5, 1e5), (1e-10, 1), (1, 1e10), (1e-9, 1e-9)])
+def test_variables_that_differ_by_ten_orders(small, large):
+    x, y = f"(x/{small})", f"(y/{large})"
+    equations = {"x": f"{small}*(a - (p + 1)*{x} + {x}**2*{y})", "y": f"{large}*(p*{x} - {x}**2*{y})"}
+    state = {"x": 1.3 * small, "y": large}
+    assert found(diagram(equations, {"p": (0, 4)}, state, p=1, a=1)) == [("H", 2)]
+    (curve,) = diagram(equations, {"p": (0, 4), "a": (0.2, 3)}, state, p=1, a=1).curves
+    assert curve["p"] == pytest.approx(1 + curve["a"] ** 2, abs=1e-9)
+
+
+def test_steps_that_leave_the_domain():
+    result = diagram({"x": "p - x + log(x)/100"}, {"p": (-0.2, 1)}, {"x": 5}, p=0.9)
+    assert found(result) == [("LP", 0.01 - math.log(0.01) / 100)]
+    (curve,) = diagram({"x": "p - sqrt(x)"}, {"p": (-1, 1)}, {"x": 5}, p=0.5).curves
+    assert [end.stop for end in curve.ends] == [Stop.EDGE, Stop.BOUND]
+    assert curve["p"].min() == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.parametrize("x", [1, 1.001])
+def test_a_start_that_is_a_fold(x):
+    result = diagram({"x": "p - 0.5 - (x - 1)**2", "y": "x - y"}, {"p": (0, 1.5)}, {"x": x, "y": 1}, p=0.5)
+    assert found(result) == [("LP", 0.5)]
+    assert np.ptp(result.curves[0]["x"]) == pytest.approx(2)
+
+
+def test_a_start_that_is_a_hopf_point():
+    assert found(diagram(oscillator("p"), {"p": (-1, 1)}, p=0)) == [("H", 0)]
+
+
+def test_a_conserved_quantity_is_named():
+    model = bk.System({"a": "2*(b - p*a**2)", "b": "p*a**2 - b"}, parameters={"p": 1}, state={"a": 1, "b": 0})
+    for verb in (bk.steady_state, lambda model: bk.diagram(model, {"p": (0.1, 2)})):
+        with pytest.raises(bk.InputError, match=r"a \+ 2\*b is conserved"):
+            verb(model)
+
+
+def test_names_that_mean_something_elsewhere():
+    equations = {
+        "omega": "I - (beta + 1)*omega + omega**2*stable",
+        "stable": "lambda*(beta*omega - omega**2*stable)",
+    }
+    parameters = {"I": 1, "beta": 1, "lambda": 1}
+    (curve,) = diagram(
+        equations, {"beta": (0, 4), "I": (0.5, 2)}, {"omega": 1, "stable": 1}, **parameters
+    ).curves
+    assert curve["beta"] == pytest.approx(1 + curve["I"] ** 2)
+    assert curve["stable"] == pytest.approx(curve["beta"] / curve["I"])
+    assert curve.own("stable").all()
+
+
+def test_a_neutral_saddle_is_not_a_hopf_point():
+    assert not diagram({"x": "(1 + p)*x + y**2", "y": "-y"}, {"p": (-0.5, 0.5)}, p=0.2).points
+
+
+def test_a_centre_has_no_hopf_points():
+    equations = {"x": "x*(p - y)", "y": "y*(0.7*x - 1.3)"}
+    assert not diagram(equations, {"p": (0.5, 2)}, {"x": 2, "y": 1}, p=1).points
+
+
+def test_a_linear_system_has_no_bautin_points():
+    assert not diagram(
+        {"x": "p*x - y", "y": "x + q*y"}, {"p": (-0.5, 0.5), "q": (-0.6, 0.6)}, p=0.1, q=0.2
+    ).points
+
+
+def test_kinks_do_not_break_a_branch():
+    result = diagram({"x": "p - x + abs(x + 1) - abs(x - 1)"}, {"p": (-3, 3)}, {"x": -5}, p=-3)
+    (curve,) = result.curves
+    assert curve["x"][[0, -1]] == pytest.approx([-5, 5])
+    assert [(p.kind, round(p.parameters["p"], 7), p.note) for p in result.points] == [
+        ("LP", -1, "at a kink"),
+        ("LP", 1, "at a kink"),
+    ]
+
+
+def test_a_branch_goes_on_beyond_a_jump():
+    result = diagram({"x": "p + heav(p - 0.3) - x"}, {"p": (0, 1)}, p=0.1)
+    assert [curve["x"].max() for curve in result.curves] == pytest.approx([0.3, 2])
+    assert not result.points
+
+
+def test_an_eigenvalue_that_jumps_across_the_axis_is_no_hopf_point():
+    assert not diagram(oscillator("(heav(p - 0.3) - 0.5)"), {"p": (0, 1)}, p=0.1).points
+
+
+def test_an_angle_comes_round():
+    result = diagram({"x": "p - sin(x)"}, {"p": (-2, 2)}, p=0.3)
+    assert found(result) == [("LP", -1), ("LP", 1)]
+    assert len(result.curves) == 1
+
+
+def test_a_branch_that_runs_off():
+    (curve,) = diagram({"x": "1 - p*x"}, {"p": (0, 1)}, {"x": 1}, p=0.5).curves
+    assert curve["x"].max() > 1e6
+
+
+@pytest.mark.parametrize("state", [{"V": 500, "w": -30}, {"V": -50, "w": 0.1}, {"V": 0, "w": 0}])
+def test_starts_far_away_or_on_a_limit_cycle(state):
+    equations = {
+        "V": "(p - 2*(V + 60) - 2.2*(1 + tanh((V + 1.2)/18))*(V - 120) - 8*w*(V + 84))/20",
+        "w": "0.04*(0.5*(1 + tanh((V - 2)/30)) - w)*cosh((V - 2)/60)",
+    }
+    assert found(diagram(equations, {"p": (0, 300)}, state, p=150)) == [
+        ("H", 93.8576183737),
+        ("H", 212.0188161004),
+    ]
+
+
+def test_a_pole_of_l1_is_not_a_bautin_point():
+    equations = {"z": "p + z**2 + x**2 + y**2", "x": "(q + z)*x - y", "y": "x + (q + z)*y"}
+    result = diagram(equations, {"p": (-1, 1), "q": (-0.7, 0.8)}, {"z": -0.7}, p=-0.5, q=0.1)
+    assert found(result) == [("ZH", 0)]
+    hopf = next(curve for curve in result.curves if curve.kind == "H")
+    assert np.nanmin(hopf["l1"]) < 0 < np.nanmax(hopf["l1"])
+
+
+def test_a_closed_hopf_curve_that_misses_the_start():
+    bounds = {"p": (-1, 1), "q": (-1, 1)}
+    result = diagram(oscillator("0.04 - (p - 0.5)**2 - (q - 0.4)**2"), bounds, p=-0.9, q=-0.9)
+    (curve,) = result.curves
+    assert curve.ends[0].stop is Stop.CLOSED
+    assert np.mean(result.regions.stable_equilibria == 0) == pytest.approx(math.pi * 0.04 / 4, rel=0.02)
+
+
+def test_a_curve_of_pitchforks():
+    equations = {"x": "10*(y - x)", "y": "x*(p + q**2 - z) - y", "z": "x*y - 3*z"}
+    result = diagram(equations, {"p": (-1, 3), "q": (-1, 1)}, p=0.2, q=0.3)
+    (curve,) = result.curves
+    assert curve.kind == "BP"
+    assert curve["p"] == pytest.approx(1 - curve["q"] ** 2, abs=1e-9)
+    assert np.mean(result.regions.stable_equilibria == 2) == pytest.approx((2 + 1 / 3) / 4, abs=0.005)
+
+
+def test_a_fold_curve_passes_through_a_curve_of_transcritical_points():
+    equations = {
+        "x": "x*(1 - x) - 5*x*y/(1 + 3*x)",
+        "y": "5*x*y/(1 + 3*x) - 0.1*y*z/(1 + 2*y) - p*y",
+        "z": "0.1*y*z/(1 + 2*y) - q*z",
+    }
+    result = diagram(
+        equations, {"p": (0.05, 1.4), "q": (0.001, 0.03)}, {"x": 0.8, "y": 0.2, "z": 8}, p=0.4, q=0.01
+    )
+    (fold,) = (curve for curve in result.curves if curve.kind == "LP")
+    assert fold["q"] == pytest.approx(0.4 / 23)  # at the top of the prey's nullcline, y = 4/15
+    assert np.ptp(fold["p"]) == pytest.approx(1.35)

@@ -1,0 +1,136 @@
+"""Steady states, single curves, continuing earlier results, and bad input."""
+
+import numpy as np
+import pytest
+
+import bifkit as bk
+
+BRUSSELATOR = {"x": "a - (b + 1)*x + x**2*y", "y": "b*x - x**2*y"}
+
+
+@pytest.fixture
+def brusselator():
+    return bk.System(BRUSSELATOR, parameters={"a": 1, "b": 1.5}, state={"x": 1, "y": 1.5})
+
+
+@pytest.fixture
+def switch():
+    return bk.System({"x": "p + q*x - x**3"}, parameters={"p": 0, "q": 1}, state={"x": 2})
+
+
+@pytest.mark.parametrize("guess", [None, {"x": 0, "y": 0}, {"x": 300, "y": -40}])
+def test_steady_state_from_a_rough_guess_or_none(brusselator, guess):
+    rest = bk.steady_state(brusselator.replace(b=3), guess)
+    assert rest.state == pytest.approx({"x": 1, "y": 3}, abs=1e-12)
+    assert rest.eigenvalues == pytest.approx(0.5 + np.array([1j, -1j]) * 0.75**0.5)
+    assert not rest.stable
+    assert rest.error < 1e-12
+
+
+def test_coexisting_steady_states(switch):
+    states = sorted(bk.steady_states(switch), key=lambda rest: rest.state["x"])
+    assert [rest.state["x"] for rest in states] == pytest.approx([-1, 0, 1], abs=1e-12)
+    assert [rest.stable for rest in states] == [True, False, True]
+
+
+def test_no_steady_state():
+    model = bk.System({"x": "p + x**2"}, parameters={"p": 1}, state={"x": 0.3})
+    with pytest.raises(bk.ComputationError, match="no steady state"):
+        bk.steady_state(model)
+    with pytest.raises(bk.ComputationError, match="no steady state"):
+        bk.diagram(model, {"p": (0.5, 1)})
+    assert [point.kind for point in bk.diagram(model, {"p": (-0.1, 1)}).points] == ["LP"]
+
+
+def test_a_branch_has_its_stability_and_leads_to_a_hopf_curve(brusselator):
+    branch = bk.equilibria(brusselator, {"b": (0, 4)})
+    assert branch["y"] == pytest.approx(branch["b"], abs=1e-12)
+    clear = abs(branch["b"] - 2) > 1e-9
+    assert (branch["stable"] == (branch["b"] < 2))[clear].all()
+    curve = bk.hopf_curve(branch.points[0], {"a": (0.1, 3), "b": (0, 4)})
+    a = curve["a"]
+    assert curve["b"] == pytest.approx(1 + a**2, abs=1e-12)
+    assert curve["omega"] == pytest.approx(a, abs=1e-12)
+    assert curve["l1"] == pytest.approx(-(2 + a**2) / (2 * a * (1 + 2 * a**2)), rel=1e-5)
+    assert [str(end) for end in curve.ends] == ["reached a bound (a = 0.1)", "reached a bound (b = 4)"]
+
+
+def test_a_fold_curve_passes_its_cusp(switch):
+    fold = bk.equilibria(switch, {"p": (-1, 1)}).points[0]
+    curve = bk.fold_curve(fold, {"p": (-1, 1), "q": (-1, 1.5)})
+    assert 27 * curve["p"] ** 2 == pytest.approx(4 * curve["q"] ** 3, abs=1e-11)
+    (cusp,) = curve.points
+    assert (cusp.kind, cusp.coefficients["c"]) == ("CP", pytest.approx(-1))
+    again = bk.fold_curve(cusp, {"p": (-1, 1), "q": (-1, 1.5)})
+    assert np.ptp(again["p"]) == pytest.approx(np.ptp(curve["p"]))
+
+
+def test_a_loaded_result_is_continued_further(brusselator, tmp_path):
+    bk.save(bk.diagram(brusselator, {"b": (1, 3), "a": (0.5, 1.2)}), tmp_path / "small.nc")
+    loaded, wider = bk.load(tmp_path / "small.nc"), {"b": (0, 10), "a": (0.1, 4)}
+    for curve in (bk.hopf_curve(loaded.curves[0], wider), *bk.diagram(loaded, wider).curves):
+        assert (curve["a"].min(), curve["a"].max()) == pytest.approx((0.1, 3))
+
+
+def test_agrees_with_pycont_lite():
+    pycont = pytest.importorskip("pycont")
+    theirs = pycont.arclengthContinuation(
+        lambda u, p: np.array([p + u[0] - u[0] ** 3]),
+        np.array([-1.0]),
+        0.0,
+        1e-6,
+        2e-2,
+        1e-2,
+        400,
+        {"param_min": -1.0, "param_max": 1.0, "analyze_stability": False},
+        verbosity="off",
+    )
+    model = bk.System({"x": "p + x - x**3"}, parameters={"p": 0}, state={"x": -1})
+    ours = bk.equilibria(model, {"p": (-1, 1)})
+    folds = sorted({round(float(event.p), 5) for event in theirs.events if event.kind == "LP"})
+    exact = [-2 / 27**0.5, 2 / 27**0.5]
+    assert sorted(point.parameters["p"] for point in ours.points) == pytest.approx(exact, abs=1e-13)
+    assert folds == pytest.approx(exact, abs=1e-2)  # pycont-lite places them to within its step
+    for branch in theirs.branches:
+        inside = abs(branch.p_path) < 0.99
+        on_ours = np.interp(branch.u_path[inside, 0], ours["x"], ours["p"])
+        assert on_ours == pytest.approx(branch.p_path[inside], abs=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "message"),
+    [
+        ({"B": (0, 1)}, "did you mean 'b'"),
+        ({"b": (1, 1)}, "empty"),
+        ({"b": (0, np.inf)}, "finite"),
+        ({"b": (np.nan, 1)}, "finite"),
+        ({"b": 3}, "two numbers"),
+        ({}, "1 or 2"),
+    ],
+)
+def test_bad_bounds(brusselator, bounds, message):
+    with pytest.raises(bk.InputError, match=message):
+        bk.diagram(brusselator, bounds)
+
+
+def test_bad_starts(brusselator):
+    (hopf,) = bk.equilibria(brusselator, {"b": (0, 4)}).points
+    with pytest.raises(bk.InputError, match="cannot start from a Hopf point"):
+        bk.fold_curve(hopf, {"a": (0, 2), "b": (0, 4)})
+    with pytest.raises(bk.InputError, match="outside the bounds"):
+        bk.hopf_curve(hopf, {"a": (0, 2), "b": (3, 4)})
+    with pytest.raises(bk.InputError, match="choose a level"):
+        bk.diagram(bk.Population.preset("CH"), {"g": (0, 1)})
+
+
+def test_an_interrupted_diagram_keeps_its_curves():
+    def field(state, parameters):
+        if 0.5 < parameters["p"] < 0.7:
+            raise KeyboardInterrupt
+        return {"x": parameters["p"] - state["x"]}
+
+    model = bk.System(field, parameters={"p": 0.1}, state={"x": 0})
+    with pytest.warns(bk.BifkitWarning, match="interrupted"):
+        diagram = bk.diagram(model, {"p": (0, 1)})
+    assert not diagram.complete
+    assert diagram.curves[0]["p"].max() > 0.4
