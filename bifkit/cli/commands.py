@@ -1,0 +1,230 @@
+"""The four commands. Each imports what it needs when it runs, so that --help answers at once."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import bifkit as bk
+from bifkit.cli.terminal import Status
+from bifkit.errors import InputError
+
+if TYPE_CHECKING:
+    from bifkit.cli.job import Job
+
+app = typer.Typer(
+    add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
+)
+
+Source = Annotated[
+    str,
+    typer.Argument(
+        metavar="MODEL",
+        help="A .toml or an .ode file, or a preset: CA1, CH, IB, RS, FS, KS, leaky, quartic, "
+        "adaptive-exponential.",
+    ),
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[NAME=...]", help="name=value sets, name=low:high frees, name=a,b,c overlays a family."
+    ),
+]
+Level = Annotated[
+    str | None,
+    typer.Option(
+        metavar="A,B",
+        help="For a population, any of: mean-field, nu-map, nu-map-averaged, closure, conditional-closure, "
+        "full, network. By default mean-field for diagram, and otherwise network.",
+    ),
+]
+Neurons = Annotated[int | None, typer.Option(help="The size of the network; 2000 by default.")]
+Seed = Annotated[int | None, typer.Option(help="The seed of the network's noise; 0 by default.")]
+Duration = Annotated[
+    float | None, typer.Option(help="In model time. By default, until the rhythm is decided.")
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the picture and the result file.")]
+Name = Annotated[str, typer.Option("--name", metavar="STEM", help="The files' name, without its ending.")]
+Format = Annotated[str, typer.Option("--format", metavar="png|pdf|svg", help="Of the picture.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the table.")]
+Csv = Annotated[bool, typer.Option("--csv", help="Also write each curve or trace as CSV.")]
+Show = Annotated[
+    str | None, typer.Option(metavar="A,B", help="The variables or columns to draw, a panel each.")
+]
+
+OUT = Path("bifkit-out")
+
+
+def invoke(arguments: list[str]) -> int:
+    """Run a command, with the parser's complaints as our own one-line errors."""
+    # Some versions of typer use click and some a copy of it, so the class is reached through a child.
+    usage_error: Any = typer.BadParameter.__base__
+    try:
+        status = app(arguments or ["--help"], prog_name="bifkit", standalone_mode=False)
+    except usage_error as error:
+        raise InputError(f"{error.format_message()} (see bifkit --help)") from None
+    except typer.Abort:
+        raise KeyboardInterrupt from None
+    return int(status or Status.DONE)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bifkit {bk.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _bifkit(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Bifurcation diagrams of ODEs and noisy spiking networks, with no starting point and no step size.
+
+    \b
+    bifkit diagram  CH g=0:4 I=-0.15:0.3 sigma=0.014,0.04
+    bifkit simulate CH g=0.56 I=0.055 sigma=0.014 --level network,mean-field
+    bifkit scan     CH g=0:4 I=-0.15:0.3 sigma=0.04 --shape 20x15
+    bifkit compare  diagram.nc scan.nc
+    """
+
+
+def _job(*arguments: Any) -> "Job":
+    from bifkit.cli.job import Job
+
+    job = Job(*arguments)
+    job.prepare()
+    return job
+
+
+@app.command()
+def diagram(
+    source: Source,
+    assignments: Assignments = None,
+    level: Level = None,
+    cycles: Annotated[bool, typer.Option("--cycles", help="Follow periodic orbits too.")] = False,
+    max_period: Annotated[float | None, typer.Option(help="Where branches of cycles stop.")] = None,
+    detached: Annotated[
+        bool, typer.Option("--detached", help="Also follow branches that do not join the first.")
+    ] = False,
+    show: Show = None,
+    out: Out = OUT,
+    name: Name = "diagram",
+    picture_format: Format = "png",
+    csv: Csv = False,
+    as_json: Json = False,
+) -> int:
+    """Find the curves and special points over one or two ranges."""
+    from bifkit.cli.request import cases, checked_ranges
+
+    family, ranges = cases(source, assignments or [], level, "mean-field", {})
+    bounds = checked_ranges(family, ranges, "diagram", (1, 2))
+    if max_period is not None and not cycles:
+        raise InputError("--max-period needs --cycles")
+    for case in family:
+        case.model.equations(list(bounds))  # a level without any refuses now, and not after the others' work
+    job = _job(out, name, picture_format, as_json, show, csv)
+    options: dict[str, Any] = {"cycles": cycles, "max_period": max_period, "detached": detached}
+    job.run(family, lambda case, _: bk.diagram(case.model, bounds, **options))
+    return job.finish("diagram")
+
+
+@app.command()
+def simulate(
+    source: Source,
+    assignments: Assignments = None,
+    level: Level = None,
+    duration: Duration = None,
+    neurons: Neurons = None,
+    seed: Seed = None,
+    start: Annotated[str, typer.Option(metavar="rest|firing", help="How a population starts.")] = "rest",
+    record: Annotated[
+        str, typer.Option(metavar="A,B", help="What else to keep: spikes, voltages, density, conditional.")
+    ] = "",
+    step: Annotated[float | None, typer.Option(help="The time step. By default the model chooses.")] = None,
+    show: Show = None,
+    out: Out = OUT,
+    name: Name = "trace",
+    picture_format: Format = "png",
+    csv: Csv = False,
+    as_json: Json = False,
+) -> int:
+    """Run the model in time, and measure its rhythm."""
+    from bifkit.cli.request import cases, checked_ranges
+    from bifkit.models.stepping import HasGrowthRate
+
+    family, ranges = cases(source, assignments or [], level, "network", {"neurons": neurons, "seed": seed})
+    checked_ranges(family, ranges, "simulate", (0,))
+    for case in family:
+        if isinstance(case.model, HasGrowthRate):  # it has no time course, and says so before the others run
+            bk.simulate(case.model)
+    job = _job(out, name, picture_format, as_json, show, csv)
+    options: dict[str, Any] = {"start": start, "record": record.split(",") if record else (), "step": step}
+    job.run(family, lambda case, progress: bk.simulate(case.model, duration, progress=progress, **options))
+    return job.finish("simulate")
+
+
+@app.command()
+def scan(
+    source: Source,
+    assignments: Assignments = None,
+    level: Level = None,
+    shape: Annotated[str, typer.Option(metavar="NxM", help="The nodes along the two ranges.")] = "40x30",
+    refine: Annotated[int, typer.Option(help="How often the mesh is halved near the boundary.")] = 1,
+    starts: Annotated[
+        str | None, typer.Option(metavar="A,B", help="rest, firing, or by default both.")
+    ] = None,
+    duration: Duration = None,
+    neurons: Neurons = None,
+    seed: Seed = None,
+    workers: Annotated[int | None, typer.Option(help="By default, one for each core.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    out: Out = OUT,
+    name: Name = "scan",
+    picture_format: Format = "png",
+    as_json: Json = False,
+) -> int:
+    """Map where the model bursts over two ranges. The same command resumes a scan that was stopped."""
+    from bifkit.cli.request import cases, checked_ranges
+
+    family, ranges = cases(source, assignments or [], level, "network", {"neurons": neurons, "seed": seed})
+    bounds = checked_ranges(family, ranges, "scan", (2,))
+    if not (sizes := re.fullmatch(r"(\d{1,9})[x×,](\d{1,9})", shape.strip().lower())):
+        raise InputError(f"--shape takes two whole numbers, as in 40x30, not {shape[:40]!r}")
+    job = _job(out, name, picture_format, as_json)
+    options: dict[str, Any] = {
+        "shape": (int(sizes[1]), int(sizes[2])),
+        "refine": refine,
+        "starts": None if starts is None else starts.split(","),
+        "duration": duration,
+        "workers": workers,
+        "scheduler": scheduler,
+        "checkpoint": job.path(".checkpoint.jsonl"),
+    }
+    job.run(family, lambda case, progress: bk.scan(case.model, bounds, progress=progress, **options))
+    return job.finish("scan")
+
+
+@app.command()
+def compare(
+    diagram: Annotated[Path, typer.Argument(metavar="DIAGRAM", help="A diagram's file, here or in --out.")],
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A scan's file, here or in --out.")],
+    out: Out = OUT,
+    name: Name = "comparison",
+    picture_format: Format = "png",
+    as_json: Json = False,
+) -> int:
+    """Measure how well a diagram predicts a scan."""
+    from bifkit.cli.pairing import pairs
+
+    paths = [out / path if not path.exists() and (out / path).exists() else path for path in (diagram, scan)]
+    results = [(title, bk.compare(predicted, observed)) for title, predicted, observed in pairs(paths)]
+    job = _job(out, name, picture_format, as_json)
+    if job.path(".nc").resolve() in [path.resolve() for path in paths]:
+        raise InputError(f"the comparison would overwrite {job.path('.nc')}; choose another --name")
+    job.results += results
+    return job.finish("compare")

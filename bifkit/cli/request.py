@@ -1,0 +1,168 @@
+"""From MODEL, the levels and the name=... arguments to the models that a command runs."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bifkit.errors import InputError, unknown_name
+from bifkit.models.model import Model, checked_bounds
+
+if TYPE_CHECKING:
+    from bifkit.populations.population import Population
+
+LEVELS: dict[str, Callable[["Population"], Model]] = {
+    "mean-field": lambda cells: cells.mean_field(),
+    "nu-map": lambda cells: cells.nu_map(),
+    "nu-map-averaged": lambda cells: cells.nu_map(derivatives="averaged"),
+    "closure": lambda cells: cells.closure(),
+    "conditional-closure": lambda cells: cells.closure(conditional=True),
+    "full": lambda cells: cells.full_density(),
+    "network": lambda cells: cells.network(),
+}
+FORMULAS = ("F", "W_inf", "tau_W")  # a population's settings whose value is an expression, commas and all
+LARGEST_FAMILY = 64  # far more than one picture can show, so a longer list is a slip
+
+
+@dataclass(frozen=True)
+class Case:
+    """One model to run. `name` says what sets it apart from the others of its family."""
+
+    model: Model
+    name: str
+
+
+@dataclass
+class _Assignments:
+    values: dict[str, list[float | str]] = field(default_factory=dict)
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+
+def _number(name: str, text: str) -> float:
+    if not text.strip():
+        raise InputError(f"a value of {name} is missing; write {name}=1, {name}=0:1 or {name}=1,2")
+    try:
+        value = float(text.replace("−", "-"))  # a minus sign copied from a paper
+    except ValueError:
+        raise InputError(f"the value of {name} must be a number, not {text[:40]!r}") from None
+    if not math.isfinite(value):
+        raise InputError(f"the value of {name} must be finite, not {text[:40]}")
+    return value
+
+
+def _assignments(arguments: Sequence[str], population: bool) -> _Assignments:
+    found = _Assignments()
+    for argument in arguments:
+        name, _, text = (part.strip() for part in argument.partition("="))
+        if not name or "=" not in argument:
+            raise InputError(f"{argument[:40]!r} lacks a value or a name; write name=1, name=0:1 or name=1,2")
+        if name in found.values or name in found.ranges:
+            raise InputError(f"{name} is given twice")
+        if population and name in FORMULAS:
+            found.values[name] = [text]
+        elif population and name == "domain":
+            found.values[name] = list(dict.fromkeys(text.split(",")))
+        elif ":" not in text:
+            found.values[name] = list(dict.fromkeys(_number(name, part) for part in text.split(",")))
+        elif text.count(":") == 1 and "," not in text:
+            low, high = (_number(name, part) for part in text.split(":"))
+            found.ranges[name] = (low, high)
+        else:
+            raise InputError(f"the range of {name} must be low:high, not {text[:40]!r}")
+    return found
+
+
+def _levels(text: str) -> list[str]:
+    names = [name.strip().lower().replace("_", "-") for name in text.split(",")]
+    names = ["full" if name == "full-density" else name for name in names]
+    for name in names:
+        if name not in LEVELS:
+            raise unknown_name("level", name, LEVELS)
+    return list(dict.fromkeys(names))
+
+
+def _is_file(source: str) -> bool:
+    path = Path(source)
+    return bool(path.suffix) or path.name != source
+
+
+def _population(
+    source: str, values: Mapping[str, Any], ranges: Mapping[str, tuple[float, float]]
+) -> "Population":
+    from bifkit.populations.population import Population
+    from bifkit.populations.presets import DRIVE
+
+    # A freed parameter needs some value, and the middle of its range is as valid as the range is.
+    given = {name: (low + high) / 2 for name, (low, high) in ranges.items()} | dict(values)
+    if _is_file(source):
+        cells: Population = _read(source, given)
+        return cells
+    cells = Population.preset(source, **given)
+    if missing := [name for name in DRIVE if name not in given]:
+        first = missing[0]
+        raise InputError(f"no value for {' and '.join(missing)}; add {first}=VALUE or {first}=LOW:HIGH")
+    return cells
+
+
+def cases(
+    source: str,
+    arguments: Sequence[str],
+    level: str | None,
+    usual_level: str,
+    network: Mapping[str, int | None],
+) -> tuple[list[Case], dict[str, tuple[float, float]]]:
+    """Every model of the family, each checked before any is run, and the ranges of the free parameters."""
+    if "=" in source and not Path(source).exists():
+        raise InputError(
+            f"the model comes before {source[:40]}: a preset such as CH, a .toml or an .ode file"
+        )
+    population = not _is_file(source) or Path(source).suffix.lower() == ".toml"
+    given = _assignments(arguments, population)
+    if level is not None and not population:
+        raise InputError("--level is for populations; an .ode file is a model as it stands")
+    levels = _levels(usual_level if level is None else level) if population else []
+    sizes = {name: value for name, value in network.items() if value is not None}
+    if sizes and "network" not in levels:
+        raise InputError(f"--{next(iter(sizes))} is for --level network")
+    if (count := math.prod(map(len, given.values.values())) * len(levels or "1")) > LARGEST_FAMILY:
+        raise InputError(
+            f"a family of {count} is more than the limit of {LARGEST_FAMILY}; use a range instead"
+        )
+
+    found = []
+    names = [name.lower() for name in (*given.values, *given.ranges)]  # an .ode file knows no letter case
+    if not population and (twice := [name for name in names if names.count(name) > 1]):
+        raise InputError(f"{twice[0]} is given twice")
+    for choice in product(*given.values.values()):
+        values = dict(zip(given.values, choice, strict=True))
+        apart = [f"{name}={_text(value)}" for name, value in values.items() if len(given.values[name]) > 1]
+        if not population:
+            found.append(Case(_read(source, values), " ".join(apart)))
+            continue
+        cells = _population(source, values, given.ranges)
+        for name in levels:
+            model = cells.network(**sizes) if name == "network" else LEVELS[name](cells)
+            found.append(Case(model, " ".join([name] * (len(levels) > 1) + apart)))
+    return found, given.ranges
+
+
+def _read(source: str, settings: Mapping[str, Any]) -> Any:
+    from bifkit.files.model_files import read_model
+
+    return read_model(source, **settings)
+
+
+def _text(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.12g}"
+
+
+def checked_ranges(
+    family: Sequence[Case], ranges: Mapping[str, tuple[float, float]], command: str, counts: Sequence[int]
+) -> dict[str, tuple[float, float]]:
+    """The ranges under the model's own names, once every member of the family has accepted them."""
+    if len(ranges) not in counts:
+        wanted = " or ".join(("no", "one", "two")[count] for count in counts)
+        raise InputError(f"{command} takes {wanted} ranges (name=low:high), and got {len(ranges)}")
+    return [checked_bounds(case.model, ranges, counts) for case in family][-1]

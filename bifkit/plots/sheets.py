@@ -1,0 +1,62 @@
+"""The command line's pictures: a figure of one or more panels, made without pyplot."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bifkit.plots.curves import variables
+from bifkit.plots.overlay import SIZE, plot
+from bifkit.results.diagram import Diagram
+from bifkit.results.kinds import Result
+from bifkit.results.trace import Trace
+
+MOST_COLUMNS = 5  # of a trace, unless others are asked for
+STRIP_HEIGHT = 1.5  # in inches, of one panel of a trace
+
+
+def sheet(results: Sequence[Result], show: Sequence[str] = ()) -> Figure:
+    """The picture of a family of results of one kind. `show` names what the vertical axes show."""
+    if traces := [result for result in results if isinstance(result, Trace)]:
+        return _strips(traces, show)
+    panels: list[tuple[Any, dict[str, Any]]] = [(results, {"y": name}) for name in show or [None]]
+    diagrams = [result for result in results if isinstance(result, Diagram)]
+    if cycles := [curve for diagram in diagrams for curve in diagram.curves if curve.kind == "LC"]:
+        names = variables(cycles[0].model)
+        if "period" not in show:
+            panels.append((cycles, {"y": "period"}))
+        panels.append((cycles, {"x": names[0], "y": names[1]}))
+    figure = Figure(figsize=(SIZE[0], SIZE[1] if len(panels) == 1 else 3 * len(panels)), layout="constrained")
+    for ax, (drawn, options) in zip(_column(figure, len(panels)), panels, strict=True):
+        plot(drawn, ax=ax, **options)
+        if len(figure.axes) > 1 and options.get("y") == "period":
+            ax.set_xlim(figure.axes[0].get_xlim())
+    return figure
+
+
+def _column(figure: Figure, count: int, **options: Any) -> list[Axes]:
+    return list(figure.subplots(count, squeeze=False, **options)[:, 0])
+
+
+def _strips(traces: Sequence[Trace], show: Sequence[str]) -> Figure:
+    """A strip for each column, with all traces in it, and one for each profile in time of each trace."""
+    columns = list(dict.fromkeys(name for trace in traces for name in trace.columns))
+    profiles = [
+        name for trace in traces for name, held in trace.profiles.items() if next(iter(held.axes)) == "t"
+    ]
+    strips: list[tuple[Sequence[Trace], str]] = []
+    for name in show or dict.fromkeys([*columns[:MOST_COLUMNS], *profiles]):
+        if name in profiles and name not in columns:
+            strips += [([trace], name) for trace in traces if name in trace.profiles]
+        else:
+            strips.append(([trace for trace in traces if name in trace] or traces, name))
+    figure = Figure(figsize=(SIZE[0] + 1, 1 + STRIP_HEIGHT * len(strips)), layout="constrained")
+    axes = _column(figure, len(strips), sharex=True)
+    for ax, (drawn, name) in zip(axes, strips, strict=True):
+        # Colours go by order, so a strip that lacks a trace needs a legend of its own.
+        plot(drawn, ax=ax, y=name, legend=ax is axes[0] or len(drawn) < len(traces))
+        if ax is not axes[-1]:
+            ax.set_xlabel("")
+    axes[0].set_xlim(0, max(trace.t[-1] for trace in traces) or 1)
+    return figure

@@ -1,0 +1,137 @@
+"""How things look. Colour says whose a line is; dashes, widths and markers say what it is."""
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+from bifkit.results.curve import POINT_NAMES
+
+# From Okabe and Ito's palette, which stays distinct for readers with any common colour blindness.
+BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
+INK, GREY = "#222222", "#777777"
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK, GREY)
+
+FONT_SIZE = 9
+# Names and notes come from users, so no text is ever read as mathtext or as TeX.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+@dataclass(frozen=True, eq=False)
+class Style:
+    """One entry of the legend. `colour` holds while one model is shown alone, and always if it is GREY."""
+
+    label: str
+    colour: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    rank: int = field(default_factory=count().__next__)  # the legend lists styles in the order of this file
+
+
+def _line(label: str, colour: str, width: float, *dashes: float, **options: Any) -> Style:
+    return Style(label, colour, {"linewidth": width, "linestyle": (0, dashes) if dashes else "-", **options})
+
+
+def _mark(label: str, colour: str, marker: str, size: float, *, filled: bool = True, **options: Any) -> Style:
+    face = {} if filled else {"markerfacecolor": "white"}
+    return Style(
+        label, colour, {"linestyle": "none", "marker": marker, "markersize": size, **face, **options}
+    )
+
+
+def _hopf(prefix: str, colour: str, **options: Any) -> dict[int, Style]:
+    return {
+        -1: _line(f"{prefix}, supercritical", colour, 2.0, **options),
+        1: _line(f"{prefix}, subcritical", colour, 1.6, 3.2, 1.7, **options),
+        0: _line(prefix, colour, 1.6, 5, 1.2, 1, 1.2, **options),
+    }
+
+
+def _branch(name: str, colour: str, **options: Any) -> dict[int, Style]:
+    return {
+        1: _line(f"stable {name}", colour, 2.0, **options),
+        -1: _line(f"unstable {name}", colour, 1.2, 4, 2.2, **options),
+        0: _line(f"{name}, stability unknown", colour, 1.2, 1, 2, **options),
+    }
+
+
+# By the sign of l1, or of the stability; 0 is unknown.
+HOPF = _hopf("Hopf", BLUE)
+SPIKING_HOPF = _hopf("spiking Hopf", PURPLE, marker="|", markersize=7, markevery=0.05)
+BRANCHES = {
+    "EQ": _branch("equilibria", INK),
+    "LC": _branch("cycles", BLUE, marker="o", markersize=3.6, markeredgewidth=0, markevery=0.05),
+}
+ORBITS = _branch("orbit", BLUE)
+
+CURVES = {
+    "LP": _line("fold", INK, 0.8),
+    "BP": _line("branch points", GREEN, 0.9, 6, 2, 1, 2),
+    "LPC": _line("fold of cycles", VERMILION, 1.8, 1, 1.1),
+    "PD": _line("period doubling", GREEN, 1.1, 6, 1.5, 1, 1.5, 1, 1.5),
+    "NS": _line("torus", PURPLE, 1.1, 10, 2.5),
+    "FP": _line("fixed period", ORANGE, 0.9, 2.5, 2.5),
+}
+
+_MARKERS = {
+    "LP": ("o", 5.5, False),
+    "H": ("s", 5.5, True),
+    "BP": ("D", 5, False),
+    "GH": ("o", 6.5, False),
+    "BT": ("s", 6, False),
+    "CP": ("^", 6.5, True),
+    "ZH": ("D", 5.5, True),
+    "HH": ("*", 9, True),
+    "LPC": ("v", 6.5, False),
+    "PD": ("P", 7, True),
+    "NS": ("h", 7, True),
+}
+POINTS = {
+    kind: _mark(
+        POINT_NAMES[kind] + " point" * (kind == "LP"),
+        INK,
+        marker,
+        size,
+        filled=filled,
+        markeredgewidth=1.3,
+        zorder=5,
+    )
+    for kind, (marker, size, filled) in _MARKERS.items()
+}
+STOPPED = _mark("stopped short", VERMILION, "x", 7, markeredgewidth=1.8, zorder=5)
+STEADY = {
+    True: _mark("stable steady state", INK, "o", 6, zorder=5),
+    False: _mark("unstable steady state", INK, "o", 6, filled=False, zorder=5),
+}
+EIGENVALUES = _mark("", BLUE, "o", 5)
+
+NO_EQUILIBRIUM = Style("no stable equilibrium", BLUE, {"alpha": 0.12})
+BISTABLE = Style("stable cycle and equilibrium", VERMILION, {"hatch": "/////", "alpha": 0.55})
+UNKNOWN = Style("unknown", GREY, {"hatch": "xxx", "alpha": 0.4})
+
+PLAIN = _line("", BLUE, 1.3)
+THIN = _line("", BLUE, 0.7)
+SPIKES = _mark("", INK, ",", 1, rasterized=True)
+
+BOUNDARY = _line("scanned boundary", VERMILION, 1.2, marker="o", markersize=2.2, zorder=3)
+UNCERTAINTY = _line("", VERMILION, 0.5, alpha=0.7)
+_DOT: dict[str, Any] = {"markeredgewidth": 0, "zorder": 1.5}
+NODES = {
+    **{kind: _mark(kind, VERMILION, "o", 3.2, alpha=0.6, **_DOT) for kind in ("bursting", "oscillating")},
+    "bistable": _mark("bistable", VERMILION, "D", 3.8, filled=False, markeredgewidth=0.8, zorder=1.6),
+    "tonic": _mark("tonic", GREY, "+", 3, markeredgewidth=0.5, zorder=1.5),
+    **{kind: _mark(kind, GREY, ".", 2.5, **_DOT) for kind in ("quiescent", "steady")},
+    "undecided": _mark("undecided", GREY, "^", 4.5, filled=False),
+    "failed": _mark("failed", GREY, "x", 5),
+}
+
+
+def symbol(name: str) -> str:
+    """A name as a paper would print it: "sigma" is σ."""
+    stem, joint, rest = name.partition("_")
+    if stem.isascii() and stem.isalpha() and stem.islower():
+        try:
+            return unicodedata.lookup("GREEK SMALL LETTER " + stem.replace("lambda", "lamda")) + joint + rest
+        except KeyError:
+            pass
+    return "".join(letter if letter.isprintable() else "?" for letter in name)
