@@ -1,0 +1,5 @@
+"""The spiking network itself."""
+
+from bifkit.populations.network.level import Network
+
+__all__ = ["Network"]

@@ -1,0 +1,85 @@
+"""Random numbers in blocks, from many generators side by side, so that every loop is vectorised.
+
+Each lane is an SFC64 generator. Box and Muller's transform makes the normal numbers; its logarithm, sine and
+cosine are polynomials, since calls to the C library would not vectorise.
+"""
+
+import numpy as np
+from numpy import float32 as f32
+from numpy import int32 as i32
+from numpy import uint64 as u64
+from numpy.typing import NDArray
+
+from bifkit.jit import kernel
+
+LANES = 256
+BLOCK = 2 * LANES  # small enough that all the arrays of one block stay in the first-level cache
+
+Singles = NDArray[np.float32]
+Words = NDArray[np.uint64]
+
+# These kernels allocate nothing, so they can do without the reference counts that each slice would cost.
+vector_kernel = kernel(fastmath={"contract"}, _nrt=False)
+inlined = kernel(fastmath={"contract"}, _nrt=False, forceinline=True, cache=False)
+
+
+def generator(seed: np.random.SeedSequence) -> Words:
+    """The rows a, b, c and counter of the lanes' states, and two rows for their output."""
+    state = np.ones((6, LANES), dtype=u64)
+    state[:3] = seed.generate_state(3 * LANES, u64).reshape(3, LANES)
+    return state
+
+
+@inlined
+def _draw(state: Words, row: int) -> None:
+    for lane in range(LANES):
+        a, b, c, counter = state[0, lane], state[1, lane], state[2, lane], state[3, lane]
+        word = a + b + counter
+        state[0, lane] = b ^ (b >> u64(11))
+        state[1, lane] = c + (c << u64(3))
+        state[2, lane] = ((c << u64(24)) | (c >> u64(40))) + word
+        state[3, lane] = counter + u64(1)
+        state[row, lane] = word
+
+
+@inlined
+def _exponential(bits: np.int32) -> np.float32:
+    """−log u for a uniform u of 31 bits: u = 2ᵉ m with m within √2 of 1, and log m by the series of artanh."""
+    pattern = f32(f32(i32(bits & 0x7FFFFFFF)) + f32(0.5)).view(i32)
+    exponent = i32(i32(pattern - 0x3F3504F3) >> 23)
+    m = i32(pattern - i32(exponent << 23)).view(f32)
+    x = (m - f32(1)) / (m + f32(1))
+    y = x * x
+    log_m = x * (f32(2) + y * (f32(2 / 3) + y * (f32(2 / 5) + y * f32(2 / 7))))
+    return f32(f32(i32(31 - exponent)) * f32(0.6931471805599453) - log_m)
+
+
+@inlined
+def cos_sin(turns: np.float32) -> tuple[np.float32, np.float32]:
+    """The cosine and sine of 2π·turns for |turns| ≤ 1/2, by doubling the half angle; good to 10⁻⁶."""
+    x = f32(np.pi) * turns
+    y = x * x
+    sine = f32(1 / 362880) - y * f32(1 / 39916800)
+    sine = x * (f32(1) - y * (f32(1 / 6) - y * (f32(1 / 120) - y * (f32(1 / 5040) - y * sine))))
+    cosine = f32(1 / 720) - y * (f32(1 / 40320) - y * f32(1 / 3628800))
+    cosine = f32(1) - y * (f32(1 / 2) - y * (f32(1 / 24) - y * cosine))
+    return (cosine - sine) * (cosine + sine), f32(2) * sine * cosine
+
+
+@vector_kernel
+def fill(state: Words, halves: NDArray[np.int32], normal: Singles, exponential: Singles) -> None:
+    """One block of standard normal and of standard exponential numbers. `halves` views the output rows."""
+    _draw(state, 4)
+    _draw(state, 5)
+    for lane in range(LANES):
+        radius = np.sqrt(f32(2) * _exponential(halves[lane]))
+        cosine, sine = cos_sin(f32(halves[LANES + lane]) * f32(2.0**-32))
+        normal[lane] = radius * cosine
+        normal[LANES + lane] = radius * sine
+    for index in range(BLOCK):
+        exponential[index] = _exponential(halves[BLOCK + index])
+
+
+def output_halves(state: Words) -> NDArray[np.int32]:
+    """The generator's output, as words of 32 bits."""
+    return state[4:].reshape(-1).view(i32)

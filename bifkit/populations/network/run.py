@@ -1,0 +1,155 @@
+"""A network under way: its arrays, and the calls to the kernel."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bifkit.errors import ComputationError
+from bifkit.models.arrays import Array, Profile
+from bifkit.models.stepping import Run, RunOptions, require_memory
+from bifkit.populations.network import kernel, noise
+from bifkit.populations.network.pieces import single_pieces
+from bifkit.populations.network.recording import Recording
+from bifkit.populations.network.start import at_rest, default_step, firing
+from bifkit.populations.population import Population
+
+WORK_PER_CALL = 2e7  # neuron steps; a call then returns soon enough for Ctrl-C
+SPIKE_BUFFER = 2**18
+BYTES_PER_SPIKE = 56  # at the peak, while they are sorted
+ON_THE_STEP = 1e-6  # a sampled time this close to the end of a step, in steps, is taken from it
+FINEST_RELAXATION = 1e-6  # step / τ_W below which single precision loses the relaxation of w
+
+
+class NetworkRun(Run):
+    """The steps lie on a fixed grid, so the run does not depend on when it is sampled."""
+
+    def __init__(self, cells: Population, neurons: int, seed: int, options: RunOptions) -> None:
+        p = cells.parameters
+        self.cells, self.neurons = cells, neurons
+        self.recording = Recording(options.record, neurons, p["v_reset"], p["v_peak"], cells.domain == "open")
+        buffer = SPIKE_BUFFER + 8 * neurons if "spikes" in options.record else 0
+        working = 24 * neurons if self.recording.rows else 0
+        require_memory(8 * neurons + 16 * buffer + working, f"a network of {neurons:,} neurons")
+
+        self.default_step = default_step(cells)
+        self.step = options.step or self.default_step
+        self.interval = 2 * self.default_step
+        self.control = np.zeros(1, dtype=kernel.CONTROL)
+        for name in ("g", "I", "sigma", "v_reset", "v_peak", "w_jump", "tau_s", "e_r", "s_jump"):
+            self.control[name] = p[name]
+        self.control["wall"] = p["v_reset"] if cells.domain == "reflecting" else -np.inf
+        self.control["step"], self.control["default_step"] = self.step, self.default_step
+        self.control["used"] = self.control["spare"] = noise.BLOCK
+
+        tables = cells.tables
+        self.functions = [single_pieces(tables.edges, c) for c in tables.coefficients]
+        for_noise, for_order = np.random.SeedSequence(seed).spawn(2)
+        self.generator = noise.generator(for_noise)
+        self.work = _aligned(kernel.WORK_ROWS * noise.BLOCK).reshape(kernel.WORK_ROWS, -1)
+        self.flags = np.zeros(noise.BLOCK, dtype=np.uint8)
+        self.buffer = np.empty((buffer, 2))
+        self.v, self.w = _aligned(neurons), _aligned(neurons)
+        self._place(options.start, np.random.default_rng(for_order))
+
+        self.known_steps = np.zeros(1, dtype=np.int64)  # the last two observations, to interpolate between
+        self.known = self._observe(self.known_steps)
+        self.time, self.count = 0.0, 0.0  # at the last sample
+
+    def _place(self, start: str, random: np.random.Generator) -> None:
+        begin = firing(self.cells) if start == "firing" else at_rest(self.cells)
+        for first in range(0, self.neurons, 2**16):
+            count = min(2**16, self.neurons - first)
+            quantiles = (random.permutation(count) + random.random()) / count
+            self.v[first : first + count] = np.interp(quantiles, begin.quantiles, begin.v)
+            self.w[first : first + count] = np.interp(quantiles, begin.quantiles, begin.w)
+        self.control["s"], self.control["activity"] = begin.s, begin.rate
+        self.first_rate = begin.rate
+        if begin.hold:
+            self.control["held"] = 1
+            self._observe(np.array([math.ceil(begin.hold / self.step)]))
+            for name in ("held", "steps", "spikes"):
+                self.control[name] = 0
+            del self.recording.spikes[1:]
+
+    def advance(self, times: Array) -> Mapping[str, Array]:
+        if not self.recording.rows:
+            samples = self._sample(times)
+        else:
+            samples = np.empty((4, len(times)))
+            for index, time in enumerate(times):
+                samples[:, index : index + 1] = self._sample(times[index : index + 1])
+                self.recording.snapshot(time, self.v, self.w)
+        s, w, count, order = samples
+        spans = np.diff(times, prepend=self.time)
+        rate = np.full(len(times), self.first_rate)
+        np.divide(np.diff(count, prepend=self.count), spans, out=rate, where=spans > 0)
+        self.time, self.count = times[-1], count[-1]
+        return {"s": s, "w": w, "rate": rate, "order": order}
+
+    def _sample(self, times: Array) -> Array:
+        position = times / self.step
+        around = np.unique([np.floor(position + ON_THE_STEP), np.ceil(position - ON_THE_STEP)])
+        stops = around[around > self.known_steps[-1]].astype(np.int64)
+        steps, known = np.append(self.known_steps, stops), np.vstack([self.known, self._observe(stops)])
+        self.known_steps, self.known = steps[-2:], known[-2:]
+        return np.array([np.interp(position, steps, column) for column in known.T])
+
+    def _observe(self, stops: NDArray[np.int64]) -> Array:
+        """The observations at `stops`, reached in calls that are short and cannot overfill the spike buffer."""
+        out, done = np.empty((len(stops), 4)), 0
+        work = SPIKE_BUFFER / 4 if len(self.buffer) else WORK_PER_CALL
+        while done < len(stops):
+            horizon = int(self.control["steps"][0]) + math.ceil(work / (self.neurons + 100))
+            reached = int(np.searchsorted(stops, horizon, side="right"))
+            if reached > done:
+                self._call(stops[done:reached], out[done:reached])
+            else:
+                self._call(np.array([horizon]), np.empty((1, 4)))
+            done = reached
+        return out
+
+    def _call(self, stops: NDArray[np.int64], out: Array) -> None:
+        F, W, tau = self.functions
+        halves, words = noise.output_halves(self.generator), self.flags.view(np.uint64)
+        arrays = (self.v, self.w, self.generator, halves, self.work, self.flags, words, self.buffer)
+        kernel.advance(self.control, F, W, tau, *arrays, stops, out)
+        if self.control["runaway"][0] or not np.isfinite(out).all():
+            time = self.control["steps"][0] * self.step
+            raise ComputationError(f"the firing rate or the voltage grows without bound near t = {time:g}")
+        if len(self.buffer):
+            self.recording.spikes.append(self.buffer[: self.control["kept"][0]].copy())
+            self.control["kept"] = 0
+
+    def recorded_bytes(self, duration: float, samples: float) -> float:
+        size = 16.0 * samples * self.recording.numbers_per_sample
+        if len(self.buffer):
+            size += BYTES_PER_SPIKE * firing(self.cells).rate * self.neurons * duration
+        return size
+
+    def profiles(self) -> Mapping[str, Profile]:
+        return self.recording.profiles(self.time)
+
+    def notes(self) -> Sequence[str]:
+        notes = []
+        if self.step > self.default_step:
+            notes.append(
+                f"the step {self.step:g} is longer than the {self.default_step:g} that is known to be accurate"
+            )
+        if self.step < FINEST_RELAXATION * self.cells.tau_W(self.recording.edges[-1:])[0]:
+            notes.append("the step is below a millionth of τ_W, so rounding disturbs the relaxation of w")
+        if self.recording.outside > 1e-3:
+            share, edge = self.recording.outside, self.recording.edges[0]
+            notes.append(f"up to {share:.1%} of the neurons lay below the lowest bin, at v = {edge:g}")
+        lost = self.control["spikes"][0] - sum(map(len, self.recording.spikes))
+        if len(self.buffer) and lost:
+            notes.append(f"{lost} spikes came too fast to be recorded; use a shorter step")
+        return notes
+
+
+def _aligned(size: int) -> noise.Singles:
+    """Zeros that begin on a cache line, where the widest vectors load fastest."""
+    spare = np.zeros(size + 16, dtype=np.float32)
+    offset = -spare.ctypes.data % 64 // 4
+    return spare[offset : offset + size]

@@ -1,0 +1,168 @@
+"""Integrates a system of ODEs with error control. LSODA changes to a stiff method where it needs one."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bifkit.errors import ComputationError, InputError
+from bifkit.models.arrays import Array
+from bifkit.models.model import FlowModel
+from bifkit.models.stepping import PopulationFlow, Run, RunOptions
+
+KEPT_NUMBERS = 4_000_000  # of the latest steps, from which the rhythm is found
+OUT_OF_DOMAIN = 1e50  # stands for nan, so that the solver rejects the step and tries a shorter one
+BLOWN_UP = 1e40
+WATCH = 400  # steps between two checks for a stall
+SLIDING_STEPS = 50_000  # across the run, where a discontinuity defeats the error control
+
+
+class FlowRun(Run):
+    """The solver chooses its own steps; samples come from its interpolant, and do not affect it."""
+
+    def __init__(self, model: FlowModel, options: RunOptions, tolerance: float) -> None:
+        if options.record:
+            raise InputError(f"the {model.label} has nothing to record beyond its columns")
+        if options.step is not None:
+            raise InputError(f"the {model.label} chooses its own steps; set the tolerance instead")
+        self.model, self.tolerance = model, tolerance
+        self.flow, self.values = model.equations(), np.empty(0)
+        initial = model.initial_state(options.start) if isinstance(model, PopulationFlow) else model.state
+        state = np.array([initial[name] for name in self.flow.names], dtype=float)
+        if not np.isfinite(self.flow.velocity(state, self.values)).all():
+            raise InputError(f"the {model.label} is not defined at its initial values")
+
+        # An initial value tells a variable's size. Where it is zero, a small size is the safe guess.
+        sizes = abs(state)
+        self.floor = tolerance * np.where(
+            sizes > 1e-30, 1e-2 * sizes, 1e-6 * sizes[sizes > 1e-30].min(initial=1)
+        )
+        pace = float(abs(np.linalg.eigvals(self._jacobian(0, state))).max())
+        self.fastest_time = 1 / pace if pace > 0 else 1.0
+        self.noise = 100 * tolerance  # relative; the error of many steps together
+        self.horizon = 0.0  # how far the run is meant to go
+        self.steps, self.sliding, self.slide_step = 0, 0, 0.0
+        self.times, self.states = [0.0], [state]
+        self.watched = 0.0  # the time of the last check for a stall
+        self.time = 0.0  # of the last sample
+        self.solver = self._solver(0.0, state)
+
+    def _solver(self, time: float, state: Array) -> Any:
+        from scipy.integrate import LSODA
+
+        first = max(1e-6 * self.fastest_time, 1e-12 * time)
+        return LSODA(
+            self._velocity,
+            time,
+            state,
+            1e300,
+            first,
+            rtol=self.tolerance,
+            atol=self.floor,
+            jac=self._jacobian,
+        )
+
+    def _velocity(self, time: float, state: Array) -> Array:
+        velocity = self.flow.velocity(state, self.values)
+        return velocity if abs(velocity.sum()) < np.inf else np.full(len(state), OUT_OF_DOMAIN)
+
+    def _jacobian(self, time: float, state: Array) -> Array:
+        jacobian = self.flow.batch(state[None], self.values)[1][0]
+        return np.where(np.isfinite(jacobian), jacobian, 0.0)
+
+    def advance(self, times: Array) -> Mapping[str, Array]:
+        states, done = np.empty((len(times), len(self.floor))), 0
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.filterwarnings("ignore", "lsoda")
+            while done < len(times):
+                self.reached = times[:done], states[:done]  # what a failure leaves
+                while self.times[-1] < times[done]:
+                    self._step()
+                reached = int(np.searchsorted(times, self.times[-1], side="right"))
+                states[done:reached] = self._within_step(times[done:reached])
+                done = reached
+        self.time, self.state = times[-1], states[-1]
+        return self.columns(states)
+
+    def columns(self, states: Array) -> Mapping[str, Array]:
+        """The variables by name, and a population's rate."""
+        observed = self.model.observe(states) if isinstance(self.model, PopulationFlow) else {}
+        return {**dict(zip(self.flow.names, states.T, strict=True)), **observed}
+
+    def _within_step(self, times: Array) -> Array:
+        if self.solver.t_old is not None:
+            return np.asarray(self.solver.dense_output()(times).T)
+        if len(self.times) == 1:
+            return self.states[0]
+        share = (times - self.times[-2]) / (self.times[-1] - self.times[-2])
+        return np.asarray(self.states[-2] + share[:, None] * (self.states[-1] - self.states[-2]))
+
+    def _step(self) -> None:
+        self.steps += 1
+        if len(self.times) * (len(self.floor) + 20) > 2 * KEPT_NUMBERS:
+            del self.times[: len(self.times) // 2], self.states[: len(self.states) // 2]
+        if self.sliding:
+            self._slide()
+            return
+        solver, begun = self.solver, self.times[-1]
+        solver.step()
+        if solver.status != "running" or solver.t <= begun:
+            self._begin_sliding()
+            return
+        if not abs(solver.y).max() < BLOWN_UP:
+            raise ComputationError(f"the solution grows without bound near t = {begun:.6g}")
+        if solver.t - begun > 0.05 * begun > 0:  # a long step must not hide the last part of a run
+            between = np.linspace(begun, solver.t, 9)[1:-1]
+            self.times.extend(between)
+            self.states.extend(self._within_step(between))
+        self.times.append(solver.t)
+        self.states.append(solver.y)
+        if self.steps % WATCH == 0:
+            time, self.watched = self.watched, solver.t
+            recent = np.array(self.states[-WATCH:])
+            allowed = 1000 * WATCH * (self.tolerance * abs(recent).max(axis=0) + self.floor)
+            if solver.t - time < 1e-4 * self.horizon and (np.ptp(recent, axis=0) < allowed).all():
+                self._begin_sliding()
+
+    def _begin_sliding(self) -> None:
+        """The solver is stuck. On a discontinuity, short Euler steps cross to and fro, and so slide along it."""
+        time, state = self.times[-1], self.states[-1]
+        self.solver = self._solver(time, state)
+        self.sliding, self.slide_step = 5 * WATCH, self.horizon / SLIDING_STEPS
+        self.slide_size = np.abs(self.states).max(axis=0) + self.floor / self.tolerance
+
+    def _slide(self) -> None:
+        time, state = self.times[-1], self.states[-1]
+        move = self.slide_step * self.flow.velocity(state, self.values)
+        if not np.isfinite(self.flow.velocity(state + move, self.values)).all():
+            raise ComputationError(f"the solution leaves the model's domain near t = {time:.6g}")
+        share = float((abs(move) / self.slide_size).max())
+        if share > 1:
+            raise ComputationError(f"the solution or its slope grows without bound near t = {time:.6g}")
+        self.noise = max(self.noise, 100 * share)
+        self.times.append(time + self.slide_step)
+        self.states.append(state + move)
+        self.sliding -= 1
+        if not self.sliding:
+            self.solver = self._solver(self.times[-1], self.states[-1])
+
+    def signals(self) -> tuple[Array, dict[str, Array]]:
+        """The solver's own steps up to the last sample. They resolve a spike that the samples may miss."""
+        t = np.array(self.times)
+        count = int(np.searchsorted(t, self.time * (1 - 1e-9)))
+        states = np.vstack([*self.states[:count], self.state])
+        t = np.append(t[:count], self.time)
+        columns = dict(zip(self.flow.names, states.T, strict=True))
+        if isinstance(self.model, PopulationFlow):
+            few = np.unique(np.linspace(0, len(t) - 1, 500).astype(int))
+            columns["rate"] = np.interp(t, t[few], self.model.observe(states[few])["rate"])
+        return t, columns
+
+    def notes(self) -> Sequence[str]:
+        if not self.slide_step:
+            return ()
+        return (
+            f"the solution slides along a discontinuity, where it was followed by Euler steps of "
+            f"{self.slide_step:.2g} without error control",
+        )

@@ -1,0 +1,103 @@
+"""The verb `simulate`."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bifkit.errors import ComputationError, InputError
+from bifkit.models.model import FlowModel, Model
+from bifkit.models.stepping import RunOptions, Start, positive_number, round_down
+from bifkit.results.trace import Rhythm, Trace
+from bifkit.simulation.course import Course, Progress
+from bifkit.simulation.integration import FlowRun
+
+CYCLES = 12  # that a noisy run collects when it chooses its own duration; they give the period to about 0.5 %
+FEWEST_SAMPLES, MOST_SAMPLES = 4000, 200_000  # of a system of ODEs, unless the interval is given
+PILOT_STEPS = 600
+
+
+def simulate(
+    model: Model,
+    duration: float | None = None,
+    *,
+    start: Start = "rest",
+    record: str | Iterable[str] = (),
+    step: float | None = None,
+    interval: float | None = None,
+    tolerance: float = 1e-8,
+    progress: Progress | None = None,
+) -> Trace:
+    """Run a model in time, and find its rhythm.
+
+    Args:
+        model: a System, or a population at any level that has a time course.
+        duration: how long. By default the run goes on until its rhythm is decided.
+        start: a population starts at "rest", or "firing" near its steady state of highest rate.
+        record: what to keep in `trace.profiles`. The network offers "spikes", "voltages", "density" and
+            "conditional".
+        step: the longest time step of a network or a density. The default is accurate.
+        interval: the time between samples. It does not affect the network's or an ODE's course.
+        tolerance: the relative error of each step of a system of ODEs.
+        progress: called with the time reached and the time aimed at.
+
+    A run that cannot go on returns what it has, with the reason in `trace.failures`.
+    """
+    if not isinstance(model, Model):
+        hint = "; choose a level, such as .network()" if hasattr(model, "network") else ""
+        raise InputError(f"a {type(model).__name__} is not a model{hint}")
+    duration = None if duration is None else positive_number("the duration", duration)
+    step = None if step is None else positive_number("the step", step)
+    interval = None if interval is None else positive_number("the interval", interval)
+    tolerance = positive_number("the tolerance", tolerance)
+    if not 1e-13 <= tolerance <= 1e-3:
+        raise InputError(f"the tolerance must lie between 1e-13 and 1e-3, not {tolerance:g}")
+    if not isinstance(record, Iterable):
+        raise InputError(f"record must be a name or a list of names, not {record!r}")
+    options = RunOptions(start, frozenset([record] if isinstance(record, str) else map(str, record)), step)
+
+    if isinstance(model, FlowModel) and interval is None:
+        duration, interval = _plan(model, options, tolerance, duration, progress)
+    course = Course(model, options, tolerance, interval)
+    failures: tuple[str, ...] = ()
+    try:
+        if duration is None:
+            rhythm = course.settle(None, CYCLES, progress)
+        else:
+            course.advance(duration, progress)
+            rhythm = course.rhythm()
+    except ComputationError as error:
+        rhythm, failures = Rhythm("undecided", note="the run stopped short"), (str(error),)
+        course.salvage()
+
+    t, columns = course.samples()
+    settings = {"duration": duration or course.time, "start": start, "interval": course.interval}
+    settings |= (
+        {"tolerance": tolerance} if isinstance(model, FlowModel) else {"step": course.run.step or step}
+    )
+    return Trace(
+        model, t, columns, rhythm, course.run.profiles(), settings, tuple(course.run.notes()), failures
+    )
+
+
+def _plan(
+    model: FlowModel, options: RunOptions, tolerance: float, duration: float | None, progress: Progress | None
+) -> tuple[float, float]:
+    """A duration, and an interval about as fine as the solver's steps, from a trial run without samples."""
+    pilot = Course(model, options, tolerance, None)
+    run = pilot.run
+    assert isinstance(run, FlowRun)
+    try:
+        if duration is None:
+            pilot.settle(None, CYCLES, progress)
+        else:
+            for time in np.geomspace(1e-6 * duration, duration, 40):
+                run.horizon = duration
+                run.advance(np.array([time]))
+                if run.steps > PILOT_STEPS:
+                    break
+    except ComputationError:  # the run itself will meet it again, and report it
+        return duration or run.horizon, round_down((run.times[-1] or run.horizon) / FEWEST_SAMPLES)
+    duration = duration or pilot.time
+    samples = 2 * run.steps * duration / run.times[-1]
+    most = max(FEWEST_SAMPLES, MOST_SAMPLES * min(1, 10 / len(model.state)))
+    return duration, round_down(duration / min(max(samples, FEWEST_SAMPLES), most))
