@@ -38,7 +38,8 @@ def _name(key: object) -> str:
     return name
 
 
-def _finite(name: str, value: Any) -> float:
+def finite_number(name: str, value: Any) -> float:
+    """A value of a parameter or a variable, as a float."""
     try:
         result = float(value)
     except (TypeError, ValueError, OverflowError):
@@ -90,7 +91,7 @@ class System(FlowModel):
             raise InputError(f"{len(sides):,} variables are more than the limit of {MAX_VARIABLES:,}")
         if both := [name for name in values if name in sides]:
             raise InputError(f"{both[0]} is both a variable and a parameter")
-        self._parameters = {name: _finite(name, value) for name, value in values.items()}
+        self._parameters = {name: finite_number(name, value) for name, value in values.items()}
         self._state = dict.fromkeys(sides, 0.0)
         self._state = self._with_state(initial)
         self._field: VectorField
@@ -137,7 +138,7 @@ class System(FlowModel):
 
     def _with_state(self, changes: Mapping[Any, Any]) -> dict[str, float]:
         named = {self._spelling("variable", name, self._state): value for name, value in changes.items()}
-        return self._state | {name: _finite(name, value) for name, value in named.items()}
+        return self._state | {name: finite_number(name, value) for name, value in named.items()}
 
     def replace(self, /, **changes: Any) -> Self:
         """A copy with other values of parameters or other initial values, each given by its name."""
@@ -149,7 +150,9 @@ class System(FlowModel):
                 changed._state = changed._with_state(value)
             else:
                 name = self._spelling("parameter", given, known)
-                (changed._state if name in self._state else changed._parameters)[name] = _finite(name, value)
+                (changed._state if name in self._state else changed._parameters)[name] = finite_number(
+                    name, value
+                )
         return changed
 
     def rhs(self, state: Mapping[Any, float] | None = None) -> dict[str, float]:

@@ -84,6 +84,11 @@ def _node(key: tuple[Any, ...], op: str, args: tuple[Expr, ...], value: float, n
     return node
 
 
+def node_count() -> int:
+    """How many nodes exist, for limits on memory."""
+    return len(_NODES)
+
+
 def number(value: float) -> Expr:
     """A constant."""
     value = float(value) + 0.0  # which turns −0 into 0

@@ -14,7 +14,7 @@ MAX_LENGTH = 1_000_000  # characters in one formula
 MAX_NESTING = 100  # brackets, calls, signs and powers within each other; models use about ten
 MAX_TOWER = 8  # powers in a row, as in a^b^c; models use two
 
-NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 SIGNS = r"\*\*|<=|>=|==|!=|&&|\|\||\S"
 RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
 # What a word processor or a PDF leaves in a pasted formula.

@@ -1,0 +1,1 @@
+"""XPPAUT's `.ode` format. A file gives the numbers that XPPAUT gives, with a warning where they surprise."""
