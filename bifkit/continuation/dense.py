@@ -22,8 +22,9 @@ class Dense:
 def solve_scaled(matrix: Vector, right: Vector, scales: Vector) -> Vector:
     """Solve a square system whose unknowns have the given sizes, for each column of `right`."""
     # Pivoting compares rows, so it is sound only once they have been brought to one size.
-    sizes = (abs(matrix) @ scales)[:, None]
-    if not 0 < sizes.min() <= sizes.max() < np.inf:
+    sizes = abs(matrix).dot(scales)
+    listed, sizes = sizes.tolist(), sizes[:, None]
+    if not (min(listed) > 0 and sum(listed) < np.inf):
         raise Undefined("the Jacobian is singular or not finite")
     solution: Vector
     _, _, solution, singular = dgesv(matrix / sizes, right / sizes)

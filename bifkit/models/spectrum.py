@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dgeev, zgesv
 
+from bifkit.errors import Undefined
 from bifkit.models.arrays import Array, ComplexArray
 
 Derivative = Callable[..., ComplexArray]
@@ -23,7 +25,16 @@ def sorted_eigenvalues(matrix: Array) -> ComplexArray:
         if abs(small) < 0.01 * abs(large):  # the difference has lost digits
             small = (a * d - b * c) / large
         return np.array(sorted((large, small), reverse=True), dtype=complex)
-    return by_falling_real_part(np.linalg.eigvals(matrix))
+    values, _, _ = _decomposed(matrix, vectors=False)
+    return by_falling_real_part(values)
+
+
+def _decomposed(matrix: Array, vectors: bool) -> tuple[ComplexArray, Array, Array]:
+    """LAPACK itself, since numpy's checks cost more than the work on a small matrix."""
+    real, imaginary, left, right, failed = dgeev(matrix, vectors, vectors, lwork=64 * len(matrix))
+    if failed:
+        raise Undefined("the eigenvalues of the Jacobian could not be computed")
+    return real + 1j * imaginary, left, right
 
 
 def by_falling_real_part(values: ArrayLike) -> ComplexArray:
@@ -32,20 +43,21 @@ def by_falling_real_part(values: ArrayLike) -> ComplexArray:
 
 def critical_vectors(matrix: Array, lam: complex) -> tuple[ComplexArray, ComplexArray]:
     """The left and right eigenvectors nearest λ, with |right| = 1 and leftᵀ right = 1."""
-    values, vectors = np.linalg.eig(matrix)
-    right = vectors[:, np.argmin(abs(values - lam))].astype(complex)
-    values, vectors = np.linalg.eig(matrix.T)
-    left = vectors[:, np.argmin(abs(values - lam))]
+    values, lefts, rights = _decomposed(matrix, vectors=True)
+    index = int(np.argmin(abs(values - lam)))
+    # A pair's vectors are packed as two columns, the real and the imaginary part for the upper eigenvalue.
+    side = np.sign(values[index].imag)
+    first, second = index - int(side < 0), index + int(side > 0)
+    left, right = lefts[:, first] - 1j * side * lefts[:, second], rights[:, first] + 1j * side * rights[:, second]
     return left / (left @ right), right
 
 
 def first_lyapunov(matrix: Array, derivative: Derivative, omega: float) -> float:
     """l1 = Re ⟨p, C(q, q, q̄) − 2 B(q, A⁻¹ B(q, q̄)) + B(q̄, (2iω − A)⁻¹ B(q, q))⟩ / 2ω, with ⟨q, q⟩ = 1."""
     left, q = critical_vectors(matrix, 1j * omega)
-    try:
-        mean = np.linalg.solve(matrix, derivative(q, q.conj()))
-        double = np.linalg.solve(2j * omega * np.eye(len(q)) - matrix, derivative(q, q))
-    except np.linalg.LinAlgError:
+    _, _, mean, singular = zgesv(matrix, derivative(q, q.conj()))
+    _, _, double, resonant = zgesv(2j * omega * np.eye(len(q)) - matrix, derivative(q, q))
+    if singular or resonant:
         return float("nan")
     cubic = derivative(q, q, q.conj()) - 2 * derivative(q, mean) + derivative(q.conj(), double)
     return float((left @ cubic).real / (2 * omega))
