@@ -1,0 +1,60 @@
+"""Truncated Taylor series in (A, B): `jet[i, j]` multiplies δAⁱ δBʲ, for i + j below `len(jet)`."""
+
+import math
+
+from bifkit.models.arrays import Array
+from bifkit.populations.stationary.inner import inner
+
+
+@inner
+def clear(jet: Array) -> None:
+    """jet ← 0."""
+    for i in range(len(jet)):
+        for j in range(len(jet) - i):
+            jet[i, j] = 0.0
+
+
+@inner
+def multiply(jet: Array, factor: Array) -> None:
+    """jet ← jet · factor."""
+    for i in range(len(jet) - 1, -1, -1):
+        for j in range(len(jet) - 1 - i, -1, -1):
+            total = 0.0
+            for k in range(i + 1):
+                for l in range(j + 1):
+                    total += jet[k, l] * factor[i - k, j - l]
+            jet[i, j] = total
+
+
+@inner
+def divide(jet: Array, divisor: Array) -> None:
+    """jet ← jet / divisor."""
+    for i in range(len(jet)):
+        for j in range(len(jet) - i):
+            total = jet[i, j]
+            for k in range(i + 1):
+                for l in range(j + 1):
+                    if k < i or l < j:
+                        total -= jet[k, l] * divisor[i - k, j - l]
+            jet[i, j] = total / divisor[0, 0]
+
+
+@inner
+def exponential(jet: Array, constant: float, in_A: float, in_B: float) -> None:
+    """jet ← exp(constant + in_A δA + in_B δB)."""
+    first = math.exp(constant)
+    for i in range(len(jet)):
+        term = first
+        for j in range(len(jet) - i):
+            jet[i, j] = term
+            term *= in_B / (j + 1)
+        first *= in_A / (i + 1)
+
+
+@inner
+def compose(jet: Array, coefficients: Array, argument: Array) -> None:
+    """jet ← Σ coefficients[k] argumentᵏ."""
+    clear(jet)
+    for power in range(len(coefficients) - 1, -1, -1):
+        multiply(jet, argument)
+        jet[0, 0] += coefficients[power]

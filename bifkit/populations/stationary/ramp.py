@@ -1,0 +1,34 @@
+"""The noiseless state as the mean field sees it, with a ramp in a thin strip above the switching manifold.
+
+Where the drift is least at the reset, the rate leaves zero as 1 / ln(1 / min G). It then reaches ordinary
+values while min G is still far below the rounding error, and no number stands for such a steady state. On
+the ramp it has one, which is right to the width of the strip.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bifkit.models.arrays import Array
+from bifkit.populations.stationary.state import solve
+from bifkit.populations.stationary.sweep import BOTTLENECK, LEAST_DRIFT, LOG_RATE, LOG_RATE_A, LOG_RATE_B, RATE
+
+if TYPE_CHECKING:
+    from bifkit.populations.population import Population
+
+RAMP = 1e-10  # the strip's width in min G; rounding still leaves six digits inside it
+
+
+def solve_ramped(cells: "Population", points: Array, order: int) -> tuple[Array, Array]:
+    """As `solve`, but linear in min G between 0 and RAMP."""
+    jets, facts = solve(cells, points, order)
+    for index in np.flatnonzero(abs(facts[:, LEAST_DRIFT] - RAMP / 2) < RAMP / 2):
+        gap, v = facts[index, LEAST_DRIFT], facts[index, BOTTLENECK]
+        resting = np.array([0.0, v, float(cells.W_inf(v)), float(cells.tau_W(v))])
+        slope = (solve(cells, points[index : index + 1] + [RAMP - gap, 0], 0)[0][0, :, 0, 0] - resting) / RAMP
+        jets[index] = 0
+        jets[index, :, 0, 0] = resting + gap * slope
+        if order:
+            jets[index, :, 1, 0], jets[index, :, 0, 1] = slope, -v * slope
+        facts[index, [LOG_RATE, LOG_RATE_A, LOG_RATE_B]] = np.log(gap * slope[RATE]), 1 / gap, -v / gap
+    return jets, facts
