@@ -49,7 +49,7 @@ class Group:
 
     def reserve(self, name: str) -> str:
         """A name like this one that nothing in the group has, for a dimension or a variable."""
-        plain = plain_name(name, self._taken)
+        plain = plain_name(name, self._taken.union(self.groups))
         self._taken.add(plain)
         return plain
 

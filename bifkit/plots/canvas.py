@@ -69,6 +69,8 @@ class Canvas:
             setter(
                 name, fontstyle="italic" if len(name) == 1 else "normal", fontsize=FONT_SIZE + 2, **LITERAL
             )
+        if len(symbol(y)) <= 2:  # on its side, an italic I is just a stroke
+            self.ax.yaxis.label.set(rotation=0, ha="right", va="center")
 
     def colour_bar(self, image: Any, name: str, **options: Any) -> None:
         """A scale for an image, below the picture, since the legend is beside it."""
@@ -197,7 +199,7 @@ def _entries(members: list[Member], names: list[str]) -> list[tuple[Artist, str]
         colour = style.colour if alone or style.colour == GREY else INK
         if len(owners) == 1 and colour == INK and not alone:
             colour = owners.pop().colour
-        options = {**style.options, "markevery": None}
+        options: dict[str, Any] = {**style.options, "markevery": None}
         handle = Patch() if style in areas else Line2D(np.zeros(0), np.zeros(0), **options)
         entries.append((_paint(handle, style, colour), style.label))
     return entries

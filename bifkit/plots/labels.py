@@ -72,11 +72,11 @@ class Labels(Artist):
         markers = [label.place for label in self._labels if label.owner is not None]
         anchors = self._ax.transData.transform(np.reshape(markers, (-1, 2)))
         taken = [np.concatenate([at - MARKER_RADIUS * point, at + MARKER_RADIUS * point]) for at in anchors]
-        if (legend := self._ax.get_legend()) is not None and self._ax.figure.get_layout_engine() is None:  # type: ignore[union-attr]
-            taken.append(legend.get_window_extent(renderer).extents)
+        if (legend := self._ax.get_legend()) is not None and self._ax.figure.get_layout_engine() is None:
+            taken.append(np.array(legend.get_window_extent(renderer).extents))
         for label in sorted(self._labels, key=lambda label: label.owner is None):
             label.text.set(visible=True, color=label.owner.get_color() if label.owner else GREY)
-            half = label.text.get_window_extent(renderer).size / 2 + MARGIN * point
+            half = np.array(label.text.get_window_extent(renderer).size) / 2 + MARGIN * point
             free = np.isnan(label.place)
             anchor = self._ax.transData.transform(np.where(free, self._ax.viewLim.p0, label.place))
             centres, costs = _along(anchor, free, half, frame) if free.any() else _around(anchor, half, point)
@@ -117,15 +117,15 @@ def _crowding(boxes: Array, frame: Array, taken: Array, ink: Array) -> Array:
     low, high = boxes[:, None, :2], boxes[:, None, 2:]
     near = ink[((ink >= low.min(axis=0)) & (ink <= high.max(axis=0))).all(axis=1)]
     under = ((near >= low) & (near <= high)).all(axis=2).sum(axis=1)
-    collides = ((low < taken[:, 2:]) & (high > taken[:, :2])).all(axis=2).any(axis=1)
-    outside = (boxes[:, :2] < frame[:2]).any(axis=1) | (boxes[:, 2:] > frame[2:]).any(axis=1)
+    collides = np.any(np.all((low < taken[:, 2:]) & (high > taken[:, :2]), axis=2), axis=1)
+    outside = np.any((boxes[:, :2] < frame[:2]) | (boxes[:, 2:] > frame[2:]), axis=1)
     return np.where(collides | outside, np.inf, COST_OF_INK * under)
 
 
 def _ink(ax: Axes, spacing: float) -> Array:
     """Evenly spaced pixels along every line of the picture."""
     samples = [np.empty((0, 2))]
-    reach = 4 * ax.bbox.size  # a line may run far out of view, and need not be sampled there
+    reach = 4 * np.array(ax.bbox.size)  # a line may run far out of view, and need not be sampled there
     for line in ax.lines:
         path = line.get_transform().transform(np.asarray(line.get_xydata()))
         if line.get_linestyle() == "None" or len(path) < 2 or not np.isfinite(path).all():

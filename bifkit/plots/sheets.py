@@ -20,7 +20,7 @@ def sheet(results: Sequence[Result], show: Sequence[str] = ()) -> Figure:
     """The picture of a family of results of one kind. `show` names what the vertical axes show."""
     if traces := [result for result in results if isinstance(result, Trace)]:
         return _strips(traces, show)
-    panels: list[tuple[Any, dict[str, Any]]] = [(results, {"y": name}) for name in show or [None]]
+    panels: list[tuple[Any, dict[str, Any]]] = [(results, {"y": name or None}) for name in show or [""]]
     diagrams = [result for result in results if isinstance(result, Diagram)]
     if cycles := [curve for diagram in diagrams for curve in diagram.curves if curve.kind == "LC"]:
         names = variables(cycles[0].model)
