@@ -1,0 +1,1 @@
+"""Periodic orbits, by orthogonal collocation, and their bifurcations."""

@@ -1,0 +1,173 @@
+"""Curves of cycles in two parameters: folds, period doublings, torus points, and a fixed period.
+
+A bifurcation has a solution v of the variational equation with v(T) = e^(iθ) v(0). With borders, that
+equation has the solution v and a scalar g whatever the cycle, and g = 0 is the one condition added. Gauss
+collocation of the adjoint equation is the exact adjoint, which gives the gradient of g.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from bifkit.bifurcations.cycles.basis import DEGREE, GAUSS, WEIGHTS
+from bifkit.bifurcations.cycles.collocation import Collocation
+from bifkit.bifurcations.cycles.floquet import REACH, stiffness
+from bifkit.bifurcations.cycles.frame import Frame
+from bifkit.bifurcations.cycles.orbit import Orbit, windows
+from bifkit.bifurcations.cycles.periodic import Numbers, solve_periodic
+from bifkit.bifurcations.cycles.problem import Cycle, CycleProblem
+from bifkit.continuation.outcome import End, Stop
+from bifkit.continuation.problem import Limit
+from bifkit.models.arrays import Array
+from bifkit.models.model import Bounds, FlowModel
+
+# A torus curve stops at this angle from a strong resonance, where it meets another curve and is singular.
+RESONANT = 5e-3
+STIFF_INTERVALS = 100  # at the most, for resolving the decay of v where the orbit itself needs none
+
+
+def _quadrature(function: Numbers) -> Numbers:
+    """The row that integrates a piecewise polynomial times a function given at the Gauss points."""
+    n = function.shape[1]
+    parts = (GAUSS.value.T * WEIGHTS) @ function.reshape(-1, DEGREE, n)
+    row = np.zeros((len(function) + 1, n), dtype=function.dtype)
+    row[:-1] = parts[:, :-1].reshape(-1, n)
+    row[DEGREE::DEGREE] += parts[:, -1]
+    return row.ravel()
+
+
+def _bordered(
+    jacobians: Array, steps: Array, loads: list[Numbers], rows: list[Numbers], twist: complex
+) -> tuple[Numbers, Numbers, Numbers]:
+    """The solution whose last row gives 1: at the Gauss points, at the start, and the factors of the loads."""
+    n, extra = jacobians.shape[1], len(loads)
+    border = np.zeros((extra, loads[0].size + n + extra), dtype=loads[-1].dtype)
+    border[:, :-extra] = [_quadrature(row) for row in rows]
+    right = np.zeros((border.shape[1], 1))
+    right[-1] = 1.0
+    columns = np.column_stack([load.ravel() for load in loads])
+    found = solve_periodic(jacobians, steps, columns, border, right, twist)[:, 0]
+    pieces = found[:-extra].reshape(-1, n).take(windows(len(steps)), axis=0)
+    return (GAUSS.value @ pieces).reshape(-1, n), found[:n], found[-extra:]
+
+
+class CriticalProblem(CycleProblem):
+    """A curve of one kind of bifurcation. For a torus, θ is the last unknown."""
+
+    smallest = 2e-2  # near a Bautin point the conditioning grows like the swing to the power −4
+
+    def __init__(
+        self, model: FlowModel, bounds: Bounds, max_period: float | None, kind: str, angle: float = 0.0
+    ) -> None:
+        super().__init__(model, bounds, max_period)
+        self.kind, self._first_angle = kind, angle
+        self._borders: tuple[Numbers, Numbers] | None = None
+        if kind == "NS":
+            self.tail_scales = np.append(self.tail_scales, math.pi)
+
+    def begin(self, orbit: Orbit, values: Array, sizes: Array) -> Array:
+        if self.kind != "NS":
+            return super().begin(orbit, values, sizes)
+        u = super().begin(orbit, np.append(values, self._first_angle), sizes)
+        self.limits = [
+            *self.limits,
+            Limit(-1, RESONANT, -1, End(Stop.POINT, "1:1 resonance")),
+            Limit(-1, math.pi - RESONANT, 1, End(Stop.POINT, "1:2 resonance")),
+        ]
+        return u
+
+    def adopt(self, frame: Frame) -> None:
+        self.frame, self._borders = frame, None
+
+    def _angle(self, u: Array) -> float:
+        return float(u[-1]) if self.kind == "NS" else math.pi if self.kind == "PD" else 0.0
+
+    def settle(self, node: Cycle) -> Cycle:
+        self._renew(*node.linear.modes)
+        return super().settle(node)
+
+    def _renew(self, v: Numbers, w: Numbers) -> tuple[Numbers, Numbers]:
+        self._borders = v.conj() / np.linalg.norm(v), w.conj() / np.linalg.norm(w)
+        return self._borders
+
+    def demand(self, node: Cycle) -> Array:
+        wanted = stiffness(node.linear.jacobians, node.linear.steps) / REACH
+        return np.maximum(super().demand(node), wanted * min(1.0, STIFF_INTERVALS / wanted.sum()))
+
+    def _modes(
+        self, linear: Collocation, borders: tuple[Numbers, Numbers]
+    ) -> tuple[Numbers, Numbers, Numbers, complex]:
+        """v and the adjoint w at the Gauss points, the factors of v's loads (g is the last), and v · w."""
+        like_v, like_w = borders
+        loads, rows = [like_w], [like_v]
+        if self.kind == "LPC":  # v may change the period, and must not be a mere shift of phase
+            loads.insert(0, linear.velocities * np.repeat(linear.steps, DEGREE)[:, None])
+            rows.insert(0, self.frame.slopes)
+        twist: complex = cmath.exp(1j * self._angle(linear.u))
+        twist = twist if self.kind == "NS" else round(twist.real)
+        v, v_start, factors = _bordered(linear.jacobians, linear.steps, loads, rows, twist)
+        adjoint = np.ascontiguousarray(-linear.jacobians.transpose(0, 2, 1))
+        w, w_start, _ = _bordered(adjoint, linear.steps, rows, loads, twist.conjugate())
+        return v, w, factors, v_start @ w_start
+
+    def linearise(self, u: Array) -> Collocation:
+        linear, frame = super().linearise(u), self.frame
+        borders = self._borders
+        if borders is None:  # close to the curve, any borders give the critical solutions
+            noise = np.random.default_rng(0).normal(size=(2, *linear.states.shape))
+            noise = noise.astype(complex if self.kind == "NS" else float)
+            borders = self._renew(*self._modes(linear, (noise[0], noise[1]))[:2])
+        v, w, factors, product = self._modes(linear, borders)
+        linear.modes = v, w
+
+        # The gradient of w · (J v + τ f). By symmetry, differences of the Jacobian along v give that of J v.
+        in_state, in_parameters = self._turned(linear, v.real)
+        if self.kind == "NS":
+            turned = self._turned(linear, v.imag)
+            in_state, in_parameters = in_state + 1j * turned[0], in_parameters + 1j * turned[1]
+        push = (linear.jacobians @ v[:, :, None])[:, :, 0]
+        if self.kind == "LPC":
+            push += factors[0] * linear.velocities
+            in_state += factors[0] * linear.jacobians
+            in_parameters += factors[0] * linear.sensitivities
+        w = w * np.repeat(linear.steps, DEGREE)[:, None]
+        weighted = w * np.tile(WEIGHTS, frame.count)[:, None]
+        in_steps = (weighted * push).reshape(frame.count, -1).sum(axis=1)
+        gradient = np.concatenate(
+            (
+                _quadrature((w[:, None] @ in_state)[:, 0]),
+                in_steps,
+                (0.0, in_steps.sum()),
+                weighted.ravel() @ in_parameters.reshape(weighted.size, -1),
+                [-1j * product] if self.kind == "NS" else [],
+            )
+        )
+        g, parts = -factors[-1], 2 if self.kind == "NS" else 1
+        linear.impose(np.array([g.real, g.imag][:parts]), np.array([gradient.real, gradient.imag][:parts]))
+        return linear
+
+    def _turned(self, linear: Collocation, direction: Array) -> tuple[Numbers, Numbers]:
+        """The derivatives of ∂f/∂y and ∂f/∂p along a direction. They only steer Newton's method."""
+        reach = math.sqrt(self.flow.accuracy) / (abs(direction).max() or 1.0)
+        _, jacobians, sensitivities = linear.field(linear.states + reach * direction)
+        return (jacobians - linear.jacobians) / reach, (sensitivities - linear.sensitivities) / reach
+
+    def stable(self, node: Cycle) -> float:
+        return node.linear.multipliers.stable(2 if self.kind == "NS" else 1, self._angle(node.u))
+
+
+class FixedPeriodProblem(CycleProblem):
+    """Cycles of one period. With a long one, the curve is close to that of the homoclinic orbits."""
+
+    kind = "FP"
+
+    def __init__(self, model: FlowModel, bounds: Bounds, period: float) -> None:
+        super().__init__(model, bounds, 2 * period)
+        self._log_period = math.log(period)
+
+    def linearise(self, u: Array) -> Collocation:
+        linear, gradient = super().linearise(u), np.zeros((1, len(u)))
+        gradient[0, self.frame.tail] = 1.0
+        linear.impose(gradient @ u - self._log_period, gradient)
+        return linear
