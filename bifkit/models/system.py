@@ -5,30 +5,19 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 
 from bifkit.errors import InputError, unknown_name
 from bifkit.models.equations import Flow
 from bifkit.models.formulas import Formulas
+from bifkit.models.functions.field import FunctionField, from_function
 from bifkit.models.model import FlowModel
 
 MAX_VARIABLES = 2000  # the linear algebra is dense, so a few hundred is what is practical
 
 _DERIVATIVE = re.compile(r"(\w+)'|d(\w+)/dt")
-
-
-class VectorField(Protocol):
-    """A right-hand side, without the values of its parameters."""
-
-    def flow(
-        self, state: Mapping[str, float], parameters: Mapping[str, float], free: tuple[str, ...]
-    ) -> Flow:
-        """The equations at these values."""
-
-    def record(self) -> dict[str, Any]:
-        """Its share of the System's record."""
 
 
 def _name(key: object) -> str:
@@ -94,13 +83,11 @@ class System(FlowModel):
         self._parameters = {name: finite_number(name, value) for name, value in values.items()}
         self._state = dict.fromkeys(sides, 0.0)
         self._state = self._with_state(initial)
-        self._field: VectorField
+        self._field: Formulas | FunctionField
         if callable(equations):
-            from bifkit.models.python_function import PythonFunction
-
             if aux:
                 raise InputError("aux needs equations given as formulas, not as a function")
-            self._field = PythonFunction(equations, self._state, self._parameters)
+            self._field = from_function(equations, self._state, self._parameters)
         else:
             self._field = Formulas(sides, _by_name("aux", {} if aux is None else aux), self._parameters)
 
@@ -118,7 +105,7 @@ class System(FlowModel):
 
     @property
     def formulas(self) -> Mapping[str, str]:
-        """Each right-hand side as text; empty for a Python function."""
+        """Each right-hand side as text; empty for a Python function that could not be traced."""
         sides = self._field.sides if isinstance(self._field, Formulas) else {}
         return {name: str(side) for name, side in sides.items()}
 
@@ -181,9 +168,9 @@ class System(FlowModel):
             state = {name: record["state"][name] for name in record["variables"]}
             options = {"label": record["label"], "ignore_case": record["ignore_case"]}
             if "function" in record:
-                from bifkit.models.python_function import MissingFunction
-
-                return cls(MissingFunction(str(record["function"])), record["parameters"], state, **options)
+                system = cls(dict.fromkeys(state, 0), record["parameters"], state, **options)
+                system._field = FunctionField(" ".join(str(record["function"]).split())[:100])
+                return system
             sides, aux = Formulas.read(record)
             return cls({name: sides[name] for name in state}, record["parameters"], state, aux=aux, **options)
         except (KeyError, TypeError):

@@ -188,16 +188,20 @@ def substitute(root: Expr, values: Mapping[str, Expr | float]) -> Expr:
     return substitute_all([root], values)[0]
 
 
-def evaluate(root: Expr, values: Mapping[str, ArrayLike]) -> Array:
-    """The formula's values, in the shape to which all of `values` broadcast; nan where it is undefined."""
+def evaluate_all(roots: Iterable[Expr], values: Mapping[str, ArrayLike]) -> list[Array]:
+    """Each formula's values, in the shape to which all of `values` broadcast; nan where it is undefined."""
     arrays = {name: np.asarray(value, dtype=float) for name, value in values.items()}
+    shape = np.broadcast_shapes(*{array.shape for array in arrays.values()})
 
     def rule(node: Expr, args: list[Any]) -> Any:
         if node.args:
             return OPERATIONS[node.op](*args)
         return arrays[node.name] if node.op == "symbol" else np.float64(node.value)
 
-    result = np.empty(np.broadcast_shapes(*{array.shape for array in arrays.values()}))
     with np.errstate(all="ignore"):
-        result[...] = fold([root], rule)[0]
-    return result
+        return [np.full(shape, result, dtype=float) for result in fold(roots, rule)]
+
+
+def evaluate(root: Expr, values: Mapping[str, ArrayLike]) -> Array:
+    """As `evaluate_all`, for one formula."""
+    return evaluate_all([root], values)[0]

@@ -152,15 +152,9 @@ def _vanishing(node: Expr) -> tuple[Expr, Expr] | None:
         if a * b >= 0:
             return None
         gap = u - v + math.log(-a / b) if 0 < -a / b < math.inf else ONE
-        if v is ZERO:
-            return gap, -b * apply("exprel", gap)
-        # This is symmetric in u and v, so the side on which nothing overflows can be taken.
-        larger = (
-            apply("max", -b * apply("exp", v), a * apply("exp", u))
-            if a > 0
-            else apply("min", -b * apply("exp", v), a * apply("exp", u))
-        )
-        return gap, larger * apply("exprel", -apply("abs", gap))
+        below = -b * apply("exp", v) * apply("exprel", gap)
+        above = a * apply("exp", u) * apply("exprel", -gap)  # the same, without 0·∞ for a large gap
+        return gap, below if v is ZERO else apply("where", apply("lt", gap, 0), below, above)
     if len(node.args) != 1:
         return None
     u = node.args[0]
@@ -207,15 +201,54 @@ def _cancelled(factors: list[Factor], index: int, known: dict[Expr, Polynomial])
     return rest + kept if changed else None
 
 
+def _without_overflow(factors: list[Factor]) -> list[Factor] | None:
+    """exp(u)/(a·exp(u) + b) as 1/(a + b·exp(−u)), which is never ∞/∞."""
+    for node, power in factors:
+        if power < 0 and (pair := _two_exponentials(node)) and pair[3] is ZERO:
+            a, u, b, _ = pair
+            if a * b > 0 and (top := (apply("exp", u), 1)) in factors:
+                rest = [*factors, (a + b * apply("exp", -u), -1)]
+                rest.remove(top)
+                rest.remove((node, power))
+                return rest
+    return None
+
+
+def _softplus(node: Expr) -> Expr:
+    """log(1 + exp(u)) without the overflow; any other node as it is."""
+    if node.op not in ("log", "log1p"):
+        return node
+    pair = _two_exponentials(node.args[0] if node.op == "log" else 1 + node.args[0])
+    if not pair or (pair[0], pair[2], pair[3]) != (1, 1, ZERO):
+        return node
+    u = pair[1]
+    return apply(
+        "where", apply("lt", u, 0), apply("log1p", apply("exp", u)), u + apply("log1p", apply("exp", -u))
+    )
+
+
+def _hill(node: Expr) -> Expr:
+    """a/(c + (k/x)ⁿ) as a·xⁿ/(c·xⁿ + kⁿ), which has its derivatives at x = 0; any other node as it is."""
+    if node.op != "div" or node.args[1].op != "add":
+        return node
+    for other, term in (node.args[1].args, node.args[1].args[::-1]):
+        base, exponent = term.args if term.op == "pow" and term.args[1].value in range(2, 6) else (term, ONE)
+        if base.op == "div":
+            top, bottom = base.args
+            if (bottom.args[0] if bottom.op == "pow" else bottom).op == "symbol":
+                return node.args[0] * bottom**exponent / (other * bottom**exponent + top**exponent)
+    return node
+
+
 def regularised(formulas: Sequence[Expr]) -> list[Expr]:
     """The same functions, written so that they can be evaluated at and near their removable singularities."""
     known: dict[Expr, Polynomial] = {}
-    suspects: set[Expr] = set()  # products with a factor that may vanish
+    suspects: set[Expr] = set()  # products with a factor that may vanish or overflow
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
-        node = rebuilt(node, args)
+        node = _hill(_softplus(rebuilt(node, args)))
         if node.op not in ("mul", "div", "neg", "pow"):
-            if _vanishing(node):
+            if _two_exponentials(node) or _vanishing(node):
                 suspects.add(node)
             return node
         if suspects.isdisjoint(node.args):
@@ -225,6 +258,8 @@ def regularised(formulas: Sequence[Expr]) -> list[Expr]:
             for factor in [factor for factor in factors if factor[0] in suspects]:
                 if factor in factors and (fewer := _cancelled(factors, factors.index(factor), known)):
                     factors, node = fewer, _product(fewer)
+            if safe := _without_overflow(factors):
+                factors, node = safe, _product(safe)
         if any(factor in suspects for factor, _ in factors):
             suspects.add(node)
         return node

@@ -1,0 +1,125 @@
+"""The right-hand side of a System that is given as a Python function."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from bifkit.errors import InputError
+from bifkit.models.arrays import Array
+from bifkit.models.equations import Flow
+from bifkit.models.expressions.graph import evaluate_all
+from bifkit.models.formulas import Formulas
+from bifkit.models.functions.calling import STYLES, Call, planned
+from bifkit.models.functions.differences import DifferencedFlow
+from bifkit.models.functions.tracing import traced
+
+_TIMES = (0.37, 3.1, 29.0, 173.0, 1117.0)  # at which a function of time is likely to give itself away
+_SAME = 1e-9  # traced formulas round differently from the function, but by far less than this
+
+
+class FunctionField:
+    """A function that could not be traced, or the name of one that a file could not hold."""
+
+    def __init__(self, name: str, call: Call | None = None) -> None:
+        self.name, self.call = name, call
+
+    def flow(
+        self, state: Mapping[str, float], parameters: Mapping[str, float], free: tuple[str, ...]
+    ) -> Flow:
+        """The equations at these values."""
+        call, size = self.call or self._refuse(), len(state)
+
+        def function(u: Array) -> Array:
+            try:
+                return _values(
+                    call, u[:size], {**parameters, **dict(zip(free, u[size:].tolist(), strict=True))}
+                )
+            except (ArithmeticError, ValueError):  # which is how `math` says that it has left its domain
+                return np.full(size, np.nan)
+
+        return DifferencedFlow(function, state, {name: parameters[name] for name in free})
+
+    def _refuse(self) -> NoReturn:
+        raise InputError(
+            f"this model was the Python function {self.name}, which a file cannot hold; "
+            "model.with_function(f) gives a model that can be evaluated"
+        )
+
+    def record(self) -> dict[str, Any]:
+        """The function's name alone, since loading code would mean running it."""
+        return {"function": self.name}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FunctionField) and (self.name, self.call) == (other.name, other.call)
+
+    def __repr__(self) -> str:
+        return self.name if self.call else f"<the function {self.name}, not attached>"
+
+
+def _values(call: Call, state: Array, parameters: Mapping[str, float], time: float = 0.0) -> Array:
+    with np.errstate(all="ignore"):
+        values = np.array(call(state.copy(), parameters, time))
+    if values.dtype.kind == "c":  # as Python's ** gives for a negative base
+        values = np.where(values.imag == 0, values.real, np.nan)
+    return values.astype(float, copy=False).ravel()
+
+
+def _working_call(
+    function: Callable[..., Any],
+    name: str,
+    points: Array,
+    state: Mapping[str, float],
+    parameters: Mapping[str, float],
+) -> tuple[Call, dict[int, Array]]:
+    """The first way to call the function that works, and its values at those of the points where it does."""
+    failure: Exception | None = None
+    for style in STYLES:
+        if not (call := planned(function, [*state], [*parameters], style)):
+            continue
+        values = {}
+        for index, point in enumerate(points):
+            try:
+                values[index] = _values(call, point, parameters)
+            except Exception as error:
+                failure = failure or error
+        if values:
+            return call, values
+    if failure:
+        cause = " ".join(f"{type(failure).__name__}: {failure}".split())
+        raise InputError(f"the function {name} fails at the initial values, with {cause}") from failure
+    raise InputError(
+        f"the arguments of {name} do not match the state and the parameters; "
+        "write it as f(x, p), as f(t, x, a, b), or with every variable and parameter by name"
+    )
+
+
+def from_function(
+    function: Callable[..., Any], state: Mapping[str, float], parameters: Mapping[str, float]
+) -> Formulas | FunctionField:
+    """The function's formulas, if it can be traced and they give its values; or else the function itself."""
+    name = str(getattr(function, "__name__", type(function).__name__))
+    initial = np.array([*state.values()])
+    nudges = np.random.default_rng(0).uniform(0.02, 0.2, (2, len(state)))
+    points = np.vstack((initial, initial + nudges * np.where(initial, initial, 1.0)))
+    call, values = _working_call(function, name, points, state, parameters)
+    index, sample = max(values.items())
+    if len(sample) != len(state):
+        raise InputError(f"the function {name} must return {len(state)} derivatives, not {len(sample)}")
+    for time in _TIMES:
+        if not np.array_equal(_values(call, points[index], parameters, time), sample, equal_nan=True):
+            raise InputError(
+                f"the function {name} depends on time or on chance; to freeze time, make t a parameter"
+            )
+    with warnings.catch_warnings(action="ignore"):
+        formulas = traced(call, [*parameters])
+    if formulas is not None and len(formulas) == len(state):
+        expected = np.array([*values.values()]).T
+        found = np.array(
+            evaluate_all(formulas, {**parameters, **dict(zip(state, points[[*values]].T, strict=True))})
+        )
+        scale = np.nan_to_num(abs(expected), posinf=0).max(axis=1, keepdims=True)
+        if np.allclose(found, expected, rtol=0, atol=_SAME * scale, equal_nan=True):
+            return Formulas(dict(zip(state, formulas, strict=True)), {}, parameters)
+    return FunctionField(name, call)
