@@ -22,7 +22,7 @@ class Search:
         self.equations = equations
         self.trouble = ""  # the last reason for which the model could not be resolved
         self._random = np.random.default_rng(0)
-        guesses = equations.guesses(values)
+        guesses = self._guesses(values)
         self.origin = np.asarray(guesses[0], dtype=float) if len(guesses) else np.zeros(len(equations.names))
         self.sizes = np.maximum(abs(self.origin), 0.01)
         if isinstance(equations, Flow):
@@ -34,7 +34,7 @@ class Search:
         """The steady states that the model's guesses lead to, then the hints, then `scatter` random ones."""
         found: list[Array] = []
         with np.errstate(all="ignore"):
-            for guess in self.equations.guesses(values):
+            for guess in self._guesses(values):
                 self._add(found, self.from_guess(np.asarray(guess, dtype=float), values))
             if self.equations.exhaustive and found:
                 return found
@@ -95,6 +95,13 @@ class Search:
             relaxed = relax(self.equations, guess, values, self.sizes)
             state = state if relaxed is None else relaxed
         return state
+
+    def _guesses(self, values: Array) -> Sequence[Array]:
+        try:
+            return self.equations.guesses(values)
+        except ComputationError as reason:
+            self.trouble = str(reason)
+            return ()
 
     def _add(self, found: list[Array], state: Array | None) -> None:
         if state is not None:

@@ -46,6 +46,7 @@ class Seeder:
         search.sizes = space.sizes = sizes[len(sizes) // 2]
         self.lines: list[tuple[int, Array, Branches]] = []
         self._skipped: list[str] = []
+        self._troubles: dict[str, str] = {}  # one place for each reason
 
     def fill(self, branches: Branches, detached: bool) -> None:
         """Follow the branches in a space with one free parameter.
@@ -145,6 +146,7 @@ class Seeder:
         """What the search has left out."""
         yield from self.space.equations.notes
         yield from self._skipped
+        yield from self._troubles.values()
         for _, _, line in self.lines:
             short = [(row.u, end) for traced in line.traced for row, end in traced.ends if not end.finished]
             for u, end in short[:1]:
@@ -161,6 +163,13 @@ class Seeder:
         for place in places:
             values = base.copy()
             values[varied] = place
-            for state in self.search.states(values, scatter=scatter):
+            self.search.trouble = ""
+            states = self.search.states(values, scatter=scatter)
+            if self.search.trouble:
+                place = self.space.place(np.append(self.search.origin, values))
+                self._troubles.setdefault(
+                    self.search.trouble, f"the search for curves failed at {place}: {self.search.trouble}"
+                )
+            for state in states:
                 optional = bool(branches.traced or branches.dull) and not self.space.equations.exhaustive
                 branches.spread(np.append(state, place), optional)

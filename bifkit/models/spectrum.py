@@ -48,7 +48,10 @@ def critical_vectors(matrix: Array, lam: complex) -> tuple[ComplexArray, Complex
     # A pair's vectors are packed as two columns, the real and the imaginary part for the upper eigenvalue.
     side = np.sign(values[index].imag)
     first, second = index - int(side < 0), index + int(side > 0)
-    left, right = lefts[:, first] - 1j * side * lefts[:, second], rights[:, first] + 1j * side * rights[:, second]
+    left, right = (
+        lefts[:, first] - 1j * side * lefts[:, second],
+        rights[:, first] + 1j * side * rights[:, second],
+    )
     return left / (left @ right), right
 
 

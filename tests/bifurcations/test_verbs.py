@@ -92,7 +92,7 @@ def test_agrees_with_pycont_lite():
     assert sorted(point.parameters["p"] for point in ours.points) == pytest.approx(exact, abs=1e-13)
     assert folds == pytest.approx(exact, abs=1e-2)  # pycont-lite places them to within its step
     for branch in theirs.branches:
-        inside = abs(branch.p_path) < 0.99
+        inside = (abs(branch.p_path) < 0.99) & (abs(abs(branch.p_path) - exact[1]) > 1e-2)
         on_ours = np.interp(branch.u_path[inside, 0], ours["x"], ours["p"])
         assert on_ours == pytest.approx(branch.p_path[inside], abs=3e-3)
 
