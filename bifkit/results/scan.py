@@ -84,7 +84,7 @@ class Scan:
     def __repr__(self) -> str:
         box = ", ".join(f"{name} = {low:g}:{high:g}" for name, (low, high) in self.bounds.items())
         head = f"Scan of the {self.model.label} for {box}" + ("" if self.complete else " (incomplete)")
-        word = "oscillating" if self._are("steady", "oscillating").any() else "bursting"
+        word = "bursting" if {"rate", "growth"} & set(self.columns) else "oscillating"
         masks = {word: self.bursting, "bistable": self.bistable, "undecided": self.undecided}
         counts = ", ".join(f"{mask.sum()} {name}" for name, mask in masks.items())
         lines = [

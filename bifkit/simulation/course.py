@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from time import perf_counter
 
 import numpy as np
 
 from bifkit.errors import InputError
 from bifkit.models.arrays import Array
 from bifkit.models.model import FlowModel, Model
-from bifkit.models.stepping import HasTimeScale, RunOptions, require_memory, round_down
+from bifkit.models.stepping import HasTimeScale, RunOptions, Start, require_memory, round_down
 from bifkit.results.trace import RHYTHMIC, Rhythm
 from bifkit.simulation.integration import FlowRun
 from bifkit.simulation.rhythm import population_rhythm
@@ -20,7 +21,18 @@ STARTS = ("rest", "firing")
 FIRST_DURATION, LONGEST_DURATION = 16, 256  # of a population, in its time scales
 MOST_SOLVER_STEPS = 100_000  # before a system of ODEs is left undecided
 GROWTH = 1.6  # of the duration, at each extension
-PARTS = 10  # of each stretch; progress is reported, and a failure loses no more than one
+PART_SECONDS = 0.1  # a stretch goes in parts of about this long, to report progress and to be interrupted
+
+
+def checked_start(model: Model, start: object) -> Start:
+    """`start`, if the model has it. Raises InputError if not."""
+    if start == "rest":
+        return "rest"
+    if start != "firing":
+        raise InputError(f"the start must be 'rest' or 'firing', not {start!r}")
+    if not isinstance(model, HasTimeScale):
+        raise InputError(f"the {model.label} starts from its initial values; change those instead")
+    return "firing"
 
 
 class Course:
@@ -29,16 +41,13 @@ class Course:
     def __init__(self, model: Model, options: RunOptions, tolerance: float, interval: float | None) -> None:
         self.label = model.label
         self.time_scale = model.time_scale() if isinstance(model, HasTimeScale) else None
-        if options.start not in STARTS:
-            raise InputError(f"the start must be 'rest' or 'firing', not {options.start!r}")
-        if options.start != "rest" and self.time_scale is None:
-            raise InputError(f"the {model.label} starts from its initial values; change those instead")
         self.run = (
             FlowRun(model, options, tolerance) if isinstance(model, FlowModel) else model.start(options)
         )
         if interval is None and not isinstance(self.run, FlowRun):
             interval = self.run.interval or round_down((self.time_scale or 100) / 100)
         self.interval = interval
+        self.part_size = 8
         self.times = [np.zeros(1)]
         self.parts = [self.run.advance(self.times[0])]
 
@@ -52,7 +61,7 @@ class Course:
         if isinstance(self.run, FlowRun):
             self.run.horizon = duration
         if self.interval is None:
-            times = np.linspace(self.time, duration, PARTS + 1)[1:]
+            times = np.linspace(self.time, duration, 33)[1:]
         else:
             samples = duration / self.interval
             # The columns are held twice while they are joined, and the rhythm needs a few arrays more.
@@ -60,9 +69,13 @@ class Course:
             require_memory(size, f"a run of the {self.label} with {samples:,.0f} samples")
             between = np.arange(round(self.time / self.interval) + 1, math.ceil(samples - 1e-6))
             times = np.append(between * self.interval, duration)
-        for part in np.array_split(times, min(len(times), PARTS * (5 if progress else 1))):
+        while len(times):
+            part, times = times[: self.part_size], times[self.part_size :]
+            begun = perf_counter()
             self.parts.append(self.run.advance(part))
             self.times.append(part)
+            fitting = int(len(part) * PART_SECONDS / (perf_counter() - begun + 1e-6))
+            self.part_size = max(1, min(fitting, 16 * self.part_size))
             if progress:
                 progress(self.time, duration)
 

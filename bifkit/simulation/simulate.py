@@ -8,7 +8,7 @@ from bifkit.errors import ComputationError, InputError
 from bifkit.models.model import FlowModel, Model
 from bifkit.models.stepping import RunOptions, Start, positive_number, round_down
 from bifkit.results.trace import Rhythm, Trace
-from bifkit.simulation.course import Course, Progress
+from bifkit.simulation.course import Course, Progress, checked_start
 from bifkit.simulation.integration import FlowRun
 
 CYCLES = 12  # that a noisy run collects when it chooses its own duration; they give the period to about 0.5 %
@@ -53,7 +53,8 @@ def simulate(
         raise InputError(f"the tolerance must lie between 1e-13 and 1e-3, not {tolerance:g}")
     if not isinstance(record, Iterable):
         raise InputError(f"record must be a name or a list of names, not {record!r}")
-    options = RunOptions(start, frozenset([record] if isinstance(record, str) else map(str, record)), step)
+    names = frozenset([record] if isinstance(record, str) else map(str, record))
+    options = RunOptions(checked_start(model, start), names, step)
 
     if isinstance(model, FlowModel) and interval is None:
         duration, interval = _plan(model, options, tolerance, duration, progress)

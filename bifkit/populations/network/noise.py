@@ -4,6 +4,8 @@ Each lane is an SFC64 generator. Box and Muller's transform makes the normal num
 cosine are polynomials, since calls to the C library would not vectorise.
 """
 
+from typing import TypeVar
+
 import numpy as np
 from numpy import float32 as f32
 from numpy import int32 as i32
@@ -14,7 +16,9 @@ from bifkit.jit import kernel
 
 LANES = 256
 BLOCK = 2 * LANES  # small enough that all the arrays of one block stay in the first-level cache
+COUNTER = 5 * LANES  # its place in the state
 
+Scalar = TypeVar("Scalar", bound=np.generic)
 Singles = NDArray[np.float32]
 Words = NDArray[np.uint64]
 
@@ -24,27 +28,36 @@ inlined = kernel(fastmath={"contract"}, _nrt=False, forceinline=True, cache=Fals
 
 
 def generator(seed: np.random.SeedSequence) -> Words:
-    """The rows a, b, c and counter of the lanes' states, and two rows for their output."""
-    state = np.ones((6, LANES), dtype=u64)
-    state[:3] = seed.generate_state(3 * LANES, u64).reshape(3, LANES)
+    """The words a, b and c of each lane's state, room for two outputs of each, and the counter."""
+    state = aligned(COUNTER + 1, u64)
+    state[: 3 * LANES] = seed.generate_state(3 * LANES, u64)
+    state[COUNTER] = 1
     return state
 
 
+def aligned(size: int, dtype: type[Scalar]) -> NDArray[Scalar]:
+    """Zeros that begin on a cache line, where the widest vectors load fastest."""
+    spare = np.zeros(size + 64, dtype=dtype)
+    offset = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[offset : offset + size]
+
+
 @inlined
-def _draw(state: Words, row: int) -> None:
+def _draw(state: Words) -> None:
+    counter = state[COUNTER]
     for lane in range(LANES):
-        a, b, c, counter = state[0, lane], state[1, lane], state[2, lane], state[3, lane]
-        word = a + b + counter
-        state[0, lane] = b ^ (b >> u64(11))
-        state[1, lane] = c + (c << u64(3))
-        state[2, lane] = ((c << u64(24)) | (c >> u64(40))) + word
-        state[3, lane] = counter + u64(1)
-        state[row, lane] = word
+        a, b, c = state[lane], state[LANES + lane], state[2 * LANES + lane]
+        for turn in range(2):
+            word = a + b + counter + u64(turn)
+            a, b, c = b ^ (b >> u64(11)), c + (c << u64(3)), ((c << u64(24)) | (c >> u64(40))) + word
+            state[(3 + turn) * LANES + lane] = word
+        state[lane], state[LANES + lane], state[2 * LANES + lane] = a, b, c
+    state[COUNTER] = counter + u64(2)
 
 
 @inlined
 def _exponential(bits: np.int32) -> np.float32:
-    """−log u for a uniform u of 31 bits: u = 2ᵉ m with m within √2 of 1, and log m by the series of artanh."""
+    """−log u for a uniform u of 31 bits: u = 2ᵉ m with m near 1, and log m by the series of artanh."""
     pattern = f32(f32(i32(bits & 0x7FFFFFFF)) + f32(0.5)).view(i32)
     exponent = i32(i32(pattern - 0x3F3504F3) >> 23)
     m = i32(pattern - i32(exponent << 23)).view(f32)
@@ -68,9 +81,8 @@ def cos_sin(turns: np.float32) -> tuple[np.float32, np.float32]:
 
 @vector_kernel
 def fill(state: Words, halves: NDArray[np.int32], normal: Singles, exponential: Singles) -> None:
-    """One block of standard normal and of standard exponential numbers. `halves` views the output rows."""
-    _draw(state, 4)
-    _draw(state, 5)
+    """One block of standard normal and of standard exponential numbers. `halves` views the output."""
+    _draw(state)
     for lane in range(LANES):
         radius = np.sqrt(f32(2) * _exponential(halves[lane]))
         cosine, sine = cos_sin(f32(halves[LANES + lane]) * f32(2.0**-32))
@@ -82,4 +94,4 @@ def fill(state: Words, halves: NDArray[np.int32], normal: Singles, exponential: 
 
 def output_halves(state: Words) -> NDArray[np.int32]:
     """The generator's output, as words of 32 bits."""
-    return state[4:].reshape(-1).view(i32)
+    return state[3 * LANES : COUNTER].view(i32)

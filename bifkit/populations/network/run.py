@@ -47,10 +47,10 @@ class NetworkRun(Run):
         self.functions = [single_pieces(tables.edges, c) for c in tables.coefficients]
         for_noise, for_order = np.random.SeedSequence(seed).spawn(2)
         self.generator = noise.generator(for_noise)
-        self.work = _aligned(kernel.WORK_ROWS * noise.BLOCK).reshape(kernel.WORK_ROWS, -1)
+        self.work = noise.aligned(kernel.WORK_ROWS * noise.BLOCK, np.float32).reshape(-1, noise.BLOCK)
         self.flags = np.zeros(noise.BLOCK, dtype=np.uint8)
         self.buffer = np.empty((buffer, 2))
-        self.v, self.w = _aligned(neurons), _aligned(neurons)
+        self.v, self.w = noise.aligned(neurons, np.float32), noise.aligned(neurons, np.float32)
         self._place(options.start, np.random.default_rng(for_order))
 
         self.known_steps = np.zeros(1, dtype=np.int64)  # the last two observations, to interpolate between
@@ -146,10 +146,3 @@ class NetworkRun(Run):
         if len(self.buffer) and lost:
             notes.append(f"{lost} spikes came too fast to be recorded; use a shorter step")
         return notes
-
-
-def _aligned(size: int) -> noise.Singles:
-    """Zeros that begin on a cache line, where the widest vectors load fastest."""
-    spare = np.zeros(size + 16, dtype=np.float32)
-    offset = -spare.ctypes.data % 64 // 4
-    return spare[offset : offset + size]
