@@ -17,6 +17,7 @@ from bifkit.models.arrays import Array, ComplexArray
 
 Function = Callable[[ComplexArray], ComplexArray]
 
+_CRITICAL = 1e-6  # a root this close to the axis is the bifurcation itself, so the next one is wanted too
 _LARGEST_TURN = 1.0  # of log f between samples: a root that passes between two of them turns it by about π
 _SETTLED = 0.9  # where |f / asymptote − 1| stays below 1, f cannot wind (Rouché); the rest is margin
 _GROWTH = 2.0  # from one sampled frequency to the next, below the resonances
@@ -38,7 +39,7 @@ class Characteristic:
     slow: float  # the slowest rate of the model
     period: float = 0.0  # the distance in frequency between its resonances, if it has any
     reach: float = 0.0  # the least frequency at which the count may stop
-    ceiling: float = math.inf  # the count stops here in any case; it must lie between two resonances
+    ceiling: float = math.inf  # roots of a higher frequency are left out; it must lie between two resonances
 
 
 class RootFinder:
@@ -53,7 +54,9 @@ class RootFinder:
         with np.errstate(all="ignore"):
             roots = self._confirmed(problem, self._extended(problem, [], self._roots))
         line = _line_for(problem, roots)
-        wanted = max(sum(root.real > line for root in roots), sum(root.real >= 0 for root in roots) + 1)
+        wanted = max(
+            sum(root.real > line for root in roots), sum(root.real >= -_CRITICAL for root in roots) + 1
+        )
         self._roots = roots[: wanted + 1]
         return _with_conjugates(roots[:wanted])
 
@@ -62,7 +65,7 @@ class RootFinder:
         line = _Line(problem, _line_for(problem, roots))
         for _ in range(_MOST_SEARCHES):
             missing = line.missing(roots)
-            following = max((root.real for root in roots if root.real < 0), default=-math.inf)
+            following = max((root.real for root in roots if root.real < -_CRITICAL), default=-math.inf)
             if not missing and following > line.real:
                 return roots
             guesses = [guess for guess in line.guesses(roots) if guess.real > min(following, line.real)]
@@ -118,7 +121,7 @@ def _with_conjugates(roots: Sequence[complex]) -> ComplexArray:
 
 def _line_for(problem: Characteristic, roots: Sequence[complex]) -> float:
     """A real part a little to the left of the first stable root, as far as the floor allows."""
-    first = max((root.real for root in roots if root.real < 0), default=0.0)
+    first = max((root.real for root in roots if root.real < -_CRITICAL), default=0.0)
     return max(first - 0.1 * max(-first, problem.slow), 0.9 * problem.floor)
 
 
@@ -136,7 +139,7 @@ class _Line:
         """How many roots to the right of the line are not among these."""
         known = _with_conjugates(roots)
         highest = max((root.imag for root in roots if root.real > self.real), default=0.0)
-        if self.omega[-1] < min(1.1 * highest, self.problem.ceiling):
+        if self.omega[-1] < 1.1 * highest:
             self._extend(1.2 * highest)
         while True:
             smooth = self._deflated(known)
@@ -146,7 +149,7 @@ class _Line:
                 break
             self._add((self.omega[coarse] + self.omega[coarse + 1]) / 2)
         # From the last sample on, only the explicit factors turn, each until it points straight up.
-        top = self.real + 1j * self.omega[-1]
+        top = self._points(self.omega[-1:])
         gained = np.concatenate([self.problem.asymptote, self._mirrors(known)])
         lost = np.concatenate([np.full(len(self.problem.asymptote), self._anchor), known])
         rest = np.angle(1j / (top - gained)).sum() - np.angle(1j / (top - lost)).sum()
@@ -156,7 +159,7 @@ class _Line:
     def guesses(self, roots: Sequence[complex]) -> list[complex]:
         """Where rational fits put further roots, by falling real part."""
         known = _with_conjugates(roots)
-        points = self.real + 1j * self.omega
+        points = self._points(self.omega)
         values = self.values / np.prod((points[:, None] - known) / (points[:, None] - self._anchor), axis=1)
         points = np.concatenate([points[_WINDOW:0:-1].conj(), points])
         values = np.concatenate([values[_WINDOW:0:-1].conj(), values])
@@ -181,18 +184,23 @@ class _Line:
         """A point to the left of the line, for factors that even out the function's growth."""
         return self.real - max((self.problem.slow, *(abs(root) for root in self.problem.asymptote)))
 
+    def _points(self, omega: Array) -> ComplexArray:
+        """The path goes up the line, and at the ceiling turns right."""
+        height = np.minimum(omega, self.problem.ceiling)
+        return self.real + (omega - height) + 1j * height
+
     def _mirrors(self, known: ComplexArray) -> Array:
         return self.real - np.maximum(abs(known - self.real), self.problem.slow)
 
     def _deflated(self, known: ComplexArray) -> ComplexArray:
         """The samples with each known root moved to the left of the line, scaled to tend to 1."""
-        points = self.real + 1j * self.omega
+        points = self._points(self.omega)
         moved = np.prod((points[:, None] - self._mirrors(known)) / (points[:, None] - known), axis=1)
         deflated: ComplexArray = self.values * moved / (points - self._anchor) ** len(self.problem.asymptote)
         return deflated
 
     def _over_asymptote(self) -> ComplexArray:
-        points = self.real + 1j * self.omega
+        points = self._points(self.omega)
         ratio: ComplexArray = self.values / np.prod(
             points[:, None] - np.array(self.problem.asymptote), axis=1
         )
@@ -205,7 +213,7 @@ class _Line:
             if len(self.omega)
             else [0.0, *self._frequencies(0.0, reach)]
         )
-        while self.omega[-1] < self.problem.ceiling and not self._settled():
+        while not self._settled():
             self._add(self._frequencies(self.omega[-1], 1.3 * self.omega[-1]))
 
     def _settled(self) -> bool:
@@ -217,15 +225,17 @@ class _Line:
     def _frequencies(self, start: float, stop: float) -> list[float]:
         gap = self.problem.period / _SAMPLES_PER_PERIOD or math.inf
         frequencies = [start]
-        while frequencies[-1] < min(stop, self.problem.ceiling) and len(frequencies) <= _MOST_SAMPLES:
+        while frequencies[-1] < stop and len(frequencies) <= _MOST_SAMPLES:
             step = min(max((_GROWTH - 1) * frequencies[-1], self.problem.slow / 2), gap)
-            frequencies.append(min(frequencies[-1] + step, self.problem.ceiling))
+            if frequencies[-1] > self.problem.ceiling:  # the path has left the resonances
+                step = max(step, frequencies[-1] - self.problem.ceiling)
+            frequencies.append(frequencies[-1] + step)
         return frequencies[1:]
 
     def _add(self, frequencies: Sequence[float] | Array) -> None:
         if len(self.omega) + len(frequencies) > _MOST_SAMPLES:
             raise ComputationError("the eigenvalues cannot be counted: too many modes are barely damped")
-        values = self.problem.function(self.real + 1j * np.asarray(frequencies))
+        values = self.problem.function(self._points(np.asarray(frequencies)))
         if not np.isfinite(values).all():
             raise ComputationError("the eigenvalues cannot be counted: the linear response is not finite")
         omega = np.concatenate([self.omega, frequencies])

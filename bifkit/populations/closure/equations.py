@@ -1,0 +1,110 @@
+"""The closure's steady states, which are the mean field's, and their stability, which is not."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bifkit.models.arrays import Array, ComplexArray, Profile
+from bifkit.models.equations import Equations, Flow, Local
+from bifkit.populations.closure.lyapunov import first_lyapunov
+from bifkit.populations.closure.response import DensityResponse, Response, hopf_mode, response_at
+from bifkit.populations.level import Level
+from bifkit.populations.roots import Characteristic, RootFinder
+from bifkit.populations.stationary.state import diffusion
+
+HARMONICS = 3  # of the firing rate that are examined without noise, where none of them is damped
+
+
+class ClosureEquations(Equations):
+    """The mean field's equations, with Δ(λ) from the density's linear response."""
+
+    names = ("s", "w")
+    accuracy = 1e-10  # the response's mesh is laid afresh at each point, so its error acts as noise
+    exhaustive = True
+    costly = True
+
+    def __init__(self, model: Level, flow: Flow, coarseness: float = 1.0) -> None:
+        self.model, self.flow, self.free, self.coarseness = model, flow, flow.free, coarseness
+        self.finder = RootFinder()
+        if not diffusion(model.population) and "sigma" not in self.free:
+            self.notes = (
+                "without noise every harmonic of the firing rate has a mode near the imaginary axis; "
+                f"stability is judged by the first {HARMONICS}",
+            )
+
+    def at(self, u: Array) -> "ClosureLocal":
+        return ClosureLocal(self, u)
+
+    def guesses(self, values: Array) -> Sequence[Array]:
+        return self.flow.guesses(values)
+
+    def refined(self) -> "ClosureEquations":
+        return ClosureEquations(self.model, self.flow, 0.6 * self.coarseness)
+
+
+class ClosureLocal(Local):
+    """The closure at one point. The linear response is set up only if the stability is asked for."""
+
+    equations: ClosureEquations
+
+    def __init__(self, equations: ClosureEquations, u: Array) -> None:
+        self.equations, self.u = equations, u
+        self._mean_field = equations.flow.at(u)
+        self.residual, self.jacobian = self._mean_field.residual, self._mean_field.jacobian
+
+    @cached_property
+    def _response(self) -> Response:
+        equations, (s, w, *values) = self.equations, self.u.tolist()
+        return response_at(equations.model.population_at(equations.free, values), s, w, equations.coarseness)
+
+    @cached_property
+    def _decay(self) -> tuple[float, float]:
+        """The rates at which s and w would relax by themselves."""
+        return 1 / self._response.cells.parameters["tau_s"], 1 / self._response.mean_tau
+
+    def _matrices(self, lams: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        """Δ at each λ, and the factor that cancels its poles."""
+        effects, factor = self._response(lams)
+        matrices = -self._response.feedback @ effects
+        for index, decay in enumerate(self._decay):
+            matrices[:, index, index] += lams + decay
+        return matrices, factor
+
+    def _pole_free(self, lams: ComplexArray) -> ComplexArray:
+        """det Δ without its poles. Those are simple, since each residue has rank one."""
+        matrices, factor = self._matrices(lams)
+        return (matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]) * factor
+
+    def characteristic(self, lam: complex) -> ComplexArray:
+        matrix: ComplexArray = self._matrices(np.array([lam], dtype=complex))[0][0]
+        return matrix
+
+    def eigenvalues(self) -> ComplexArray:
+        response, slow, fast = self._response, min(self._decay), max(self._decay)
+        degree, floor, period = response.survey(fast)
+        asymptote = (-fast, -slow, -slow)[: 2 + degree]
+        ceiling = (HARMONICS + 0.5) * period if period and not diffusion(response.cells) else math.inf
+        problem = Characteristic(self._pole_free, asymptote, floor, slow, period, ceiling=ceiling)
+        return self.equations.finder.leading(problem)
+
+    def first_lyapunov(self, omega: float) -> float:
+        if not isinstance(self._response, DensityResponse):
+            return math.nan
+        return first_lyapunov(self._response, self.characteristic, omega)
+
+    def hopf_mode(self, omega: float) -> str:
+        return hopf_mode(self._response.cells, self._response.s, self._response.w, omega)
+
+    def observables(self) -> Mapping[str, float]:
+        return self._mean_field.observables()
+
+    def profiles(self) -> Mapping[str, Profile]:
+        return self._mean_field.profiles()
+
+    def edge(self) -> str | None:
+        return self._mean_field.edge()
+
+    def jacobian_gradient(self, left: Array, right: Array) -> Array:
+        return self._mean_field.jacobian_gradient(left, right)

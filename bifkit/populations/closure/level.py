@@ -1,0 +1,43 @@
+"""The closure as a model for the verbs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bifkit.errors import InputError
+from bifkit.models.equations import Equations
+from bifkit.models.stepping import Run, RunOptions
+from bifkit.populations.closure.equations import ClosureEquations
+from bifkit.populations.closure.run import ClosureRun
+from bifkit.populations.level import Level
+from bifkit.populations.mean_field import MeanField
+
+
+@dataclass(frozen=True, repr=False)
+class Closure(Level):
+    """∂ρ/∂t = −∂(G ρ − D ∂ρ/∂v)/∂v, where G has the mean of w, or with `conditional` its mean at each v."""
+
+    kind = "closure"
+    conditional: bool = False
+
+    def __post_init__(self) -> None:
+        if self.conditional not in (True, False):
+            raise InputError(f"conditional is True or False, not {self.conditional!r}")
+        if self.conditional and self.parameters["sigma"]:
+            raise InputError(
+                "the conditional closure needs sigma = 0, since noise mixes neurons of different w at one v; "
+                "with noise, the full density gives ⟨w|v⟩"
+            )
+
+    @property
+    def label(self) -> str:
+        return "conditional closure" if self.conditional else "closure"
+
+    def equations(self, free: Sequence[str] = ()) -> Equations:
+        if self.conditional:
+            raise InputError(
+                "the conditional closure has only a time course; use simulate, or the plain closure for stability"
+            )
+        return ClosureEquations(self, MeanField(self.population).equations(free))
+
+    def start(self, options: RunOptions) -> Run:
+        return ClosureRun(self, self.conditional, options)
