@@ -166,9 +166,9 @@ class Seeder:
             self.search.trouble = ""
             states = self.search.states(values, scatter=scatter)
             if self.search.trouble:
-                place = self.space.place(np.append(self.search.origin, values))
+                spot = self.space.place(np.append(self.search.origin, values))
                 self._troubles.setdefault(
-                    self.search.trouble, f"the search for curves failed at {place}: {self.search.trouble}"
+                    self.search.trouble, f"the search for curves failed at {spot}: {self.search.trouble}"
                 )
             for state in states:
                 optional = bool(branches.traced or branches.dull) and not self.space.equations.exhaustive
