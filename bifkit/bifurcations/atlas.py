@@ -66,7 +66,7 @@ class Atlas:
         except (ComputationError, np.linalg.LinAlgError) as reason:
             self._unstarted.append((kind, u, str(reason)))
             return None
-        if self.knows(kind, node.u[: len(u)]) or not self.space.holds(node.u):
+        if self.knows(kind, node.u[: len(u)]) or not self.space.holds(node.u) or node.linear.local.edge():
             return None
         path = follow_both_ways(problem, node, self.pace)
         traced = Traced(problem, path) if len(path.rows) > 1 else None

@@ -57,7 +57,7 @@ class Seeder:
         space = self.space
         branches.begin(self.first)
         # A branch that ends where the equations jump usually goes on from the other side.
-        for traced in branches.traced:
+        for traced in [] if space.equations.exhaustive else branches.traced:
             for row, end in traced.ends:
                 past = row.u[-1] + np.array([-1, 1]) * ENDS[0] * space.widths[0]
                 if end.stop in (Stop.EDGE, Stop.STALLED):
