@@ -11,7 +11,8 @@ from bifkit.cli.terminal import Status
 from bifkit.errors import InputError
 
 if TYPE_CHECKING:
-    from bifkit.cli.job import Job
+    from bifkit.cli.job import Job, Progress
+    from bifkit.cli.request import Case
 
 app = typer.Typer(
     add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
@@ -152,7 +153,7 @@ def simulate(
     as_json: Json = False,
 ) -> int:
     """Run the model in time, and measure its rhythm."""
-    from bifkit.cli.request import cases, checked_ranges
+    from bifkit.cli.request import cases, checked_ranges, records_for
     from bifkit.models.stepping import HasGrowthRate
 
     family, ranges = cases(source, assignments or [], level, "network", {"neurons": neurons, "seed": seed})
@@ -160,9 +161,14 @@ def simulate(
     for case in family:
         if isinstance(case.model, HasGrowthRate):  # it has no time course, and says so before the others run
             bk.simulate(case.model)
-    job = _job(out, name, picture_format, as_json, show, csv)
-    options: dict[str, Any] = {"start": start, "record": record.split(",") if record else (), "step": step}
-    job.run(family, lambda case, progress: bk.simulate(case.model, duration, progress=progress, **options))
+    job = _job(out, name, picture_format, as_json, show, csv, duration is None)
+    wanted = record.split(",") if record else []
+
+    def run(case: "Case", progress: "Progress") -> bk.Trace:
+        options: dict[str, Any] = {"start": start, "record": records_for(case, family, wanted), "step": step}
+        return bk.simulate(case.model, duration, progress=progress, **options)
+
+    job.run(family, run)
     return job.finish("simulate")
 
 

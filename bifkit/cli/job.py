@@ -33,8 +33,10 @@ class Job:
     as_json: bool
     show: str | None = None  # what the picture's vertical axes show
     csv: bool = False
+    cropped: bool = False  # whether the picture may leave out the end of a trace
     results: list[tuple[str, Any]] = field(default_factory=list)  # with the names of their cases
     failures: list[str] = field(default_factory=list)
+    refused: bool = False  # some input proved bad only after there were results to keep
     interrupted: bool = False
 
     def prepare(self) -> None:
@@ -63,6 +65,12 @@ class Job:
             except ComputationError as error:
                 self.failures.append(_about(case.name, str(error)))
                 continue
+            except InputError as error:
+                if not self.results:
+                    raise
+                self.failures.append(_about(case.name, str(error)))
+                self.refused = True
+                return
             except KeyboardInterrupt:
                 self.interrupted = True
                 return
@@ -75,12 +83,11 @@ class Job:
     def finish(self, command: str) -> int:
         """Write the files, print the results, and return the exit status."""
         files: list[Path] = []
-        refused = False
         try:
             self._write(files)
         except InputError as error:  # the table is still worth having
             self.failures.append(str(error))
-            refused = True
+            self.refused = True
         shortfalls = [
             [_about(name, line) for line in summaries.shortfalls(held)] for name, held in self.results
         ]
@@ -98,7 +105,7 @@ class Job:
         if self.interrupted:
             say("interrupted" + ("; the same command resumes the scan" if command == "scan" else ""))
             return Status.INTERRUPTED
-        return Status.DONE if complete else Status.BAD_INPUT if refused else Status.FAILED
+        return Status.DONE if complete else Status.BAD_INPUT if self.refused else Status.FAILED
 
     def _write(self, files: list[Path]) -> None:
         results = [result for _, result in self.results]
@@ -123,7 +130,7 @@ class Job:
         _keep_font_cache()
         from bifkit.plots.sheets import sheet
 
-        figure = sheet(results, self.show.split(",") if self.show else ())
+        figure = sheet(results, self.show.split(",") if self.show else (), self.cropped)
         options: dict[str, Any] = (
             {"pil_kwargs": {"compress_level": 3}} if self.picture_format == "png" else {}
         )

@@ -22,6 +22,12 @@ LEVELS: dict[str, Callable[["Population"], Model]] = {
     "full": lambda cells: cells.full_density(),
     "network": lambda cells: cells.network(),
 }
+RECORDS = {
+    "network": ("spikes", "voltages", "density", "conditional"),
+    "full": ("density", "conditional"),
+    "conditional-closure": ("density", "conditional"),
+    "closure": ("density",),
+}
 FORMULAS = ("F", "W_inf", "tau_W")  # a population's settings whose value is an expression, commas and all
 LARGEST_FAMILY = 64  # far more than one picture can show, so a longer list is a slip
 
@@ -32,6 +38,7 @@ class Case:
 
     model: Model
     name: str
+    level: str = ""
 
 
 @dataclass
@@ -144,7 +151,7 @@ def cases(
         cells = _population(source, values, given.ranges)
         for name in levels:
             model = cells.network(**sizes) if name == "network" else LEVELS[name](cells)
-            found.append(Case(model, " ".join([name] * (len(levels) > 1) + apart)))
+            found.append(Case(model, " ".join([name] * (len(levels) > 1) + apart), name))
     return found, given.ranges
 
 
@@ -166,3 +173,9 @@ def checked_ranges(
         wanted = " or ".join(("no", "one", "two")[count] for count in counts)
         raise InputError(f"{command} takes {wanted} ranges (name=low:high), and got {len(ranges)}")
     return [checked_bounds(case.model, ranges, counts) for case in family][-1]
+
+
+def records_for(case: Case, family: Sequence[Case], wanted: Sequence[str]) -> list[str]:
+    """A level is spared the records that only another level of the family has."""
+    offered = {name for other in family for name in RECORDS.get(other.level, ())}
+    return [name for name in wanted if name in RECORDS.get(case.level, ()) or name not in offered]

@@ -73,8 +73,10 @@ class Canvas:
             self.ax.yaxis.label.set(rotation=0, ha="right", va="center")
 
     def colour_bar(self, image: Any, name: str, **options: Any) -> None:
-        """A scale for an image, below the picture, since the legend is beside it."""
-        bar = self.ax.figure.colorbar(image, ax=self.ax, location="bottom", shrink=0.6, aspect=30, **options)
+        """A scale for an image, beside the picture and below the legend."""
+        if self._has_room_beside():
+            options["cax"] = self.ax.inset_axes((1.03, 0, 0.025, 0.6))
+        bar = self.ax.figure.colorbar(image, ax=self.ax, **options)
         bar.set_label(symbol(name), fontsize=FONT_SIZE, **LITERAL)
         bar.ax.tick_params(labelsize=FONT_SIZE)
 
@@ -128,13 +130,16 @@ class Canvas:
         if legend:
             self._legend(_entries(members, names))
 
+    def _has_room_beside(self) -> bool:
+        """Beside the picture a key hides nothing, but only a layout engine makes room for it there."""
+        return self.ax.figure.get_layout_engine() is not None
+
     def _legend(self, entries: list[tuple[Artist, str]]) -> None:
         if not entries:
             return
         handles, texts = zip(*entries, strict=True)
-        # Beside the picture it hides nothing, but only a layout engine makes room for it there.
-        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
-        place = {**beside, "frameon": False} if self.ax.get_figure().get_layout_engine() else {}  # type: ignore[union-attr]
+        beside = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0, "frameon": False}
+        place: dict[str, Any] = beside if self._has_room_beside() else {}
         box = self.ax.legend(handles, ["?"] * len(texts), fontsize=FONT_SIZE, handlelength=2.8, **place)
         for held, text in zip(box.get_texts(), texts, strict=True):
             held.set(text=text, **LITERAL)

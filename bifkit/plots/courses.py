@@ -12,7 +12,7 @@ from bifkit.results.trace import Trace
 SPECTRUM = ("real part", "eigenvalues")  # the axes of the complex plane
 LISTS = ("neuron", "variable")  # axes that count things, so that a profile over one is a set of lines
 # A density piles up at the wall while the neurons rest; the colours saturate there to show the rest.
-COLOURED_QUANTILE = 0.99
+COLOURED_QUANTILE = 0.97
 
 
 def rhythm_remark(trace: Trace) -> str:

@@ -8,18 +8,23 @@ from matplotlib.figure import Figure
 
 from bifkit.plots.curves import variables
 from bifkit.plots.overlay import SIZE, plot
+from bifkit.plots.styles import FONT_SIZE, LITERAL
 from bifkit.results.diagram import Diagram
 from bifkit.results.kinds import Result
 from bifkit.results.trace import Trace
 
 MOST_COLUMNS = 5  # of a trace, unless others are asked for
+MOST_CYCLES = 8
 STRIP_HEIGHT = 1.5  # in inches, of one panel of a trace
 
 
-def sheet(results: Sequence[Result], show: Sequence[str] = ()) -> Figure:
-    """The picture of a family of results of one kind. `show` names what the vertical axes show."""
+def sheet(results: Sequence[Result], show: Sequence[str] = (), cropped: bool = False) -> Figure:
+    """The picture of a family of results of one kind.
+
+    `show` names what the vertical axes show. `cropped` cuts traces to as many cycles as can be told apart.
+    """
     if traces := [result for result in results if isinstance(result, Trace)]:
-        return _strips(traces, show)
+        return _strips(traces, show, cropped)
     panels: list[tuple[Any, dict[str, Any]]] = [(results, {"y": name or None}) for name in show or [""]]
     diagrams = [result for result in results if isinstance(result, Diagram)]
     if cycles := [curve for diagram in diagrams for curve in diagram.curves if curve.kind == "LC"]:
@@ -39,7 +44,7 @@ def _column(figure: Figure, count: int, **options: Any) -> list[Axes]:
     return list(figure.subplots(count, squeeze=False, **options)[:, 0])
 
 
-def _strips(traces: Sequence[Trace], show: Sequence[str]) -> Figure:
+def _strips(traces: Sequence[Trace], show: Sequence[str], cropped: bool) -> Figure:
     """A strip for each column, with all traces in it, and one for each profile in time of each trace."""
     columns = list(dict.fromkeys(name for trace in traces for name in trace.columns))
     profiles = [
@@ -54,9 +59,14 @@ def _strips(traces: Sequence[Trace], show: Sequence[str]) -> Figure:
     figure = Figure(figsize=(SIZE[0] + 1, 1 + STRIP_HEIGHT * len(strips)), layout="constrained")
     axes = _column(figure, len(strips), sharex=True)
     for ax, (drawn, name) in zip(axes, strips, strict=True):
-        # Colours go by order, so a strip that lacks a trace needs a legend of its own.
-        plot(drawn, ax=ax, y=name, legend=ax is axes[0] or len(drawn) < len(traces))
+        # Colours go by order, so a strip that lacks a trace needs a key of its own.
+        plot(drawn, ax=ax, y=name, legend=ax is axes[0] or 1 < len(drawn) < len(traces))
+        if len(drawn) == 1 < len(traces):
+            ax.set_title(drawn[0].model.label, loc="left", fontsize=FONT_SIZE, **LITERAL)
         if ax is not axes[-1]:
             ax.set_xlabel("")
-    axes[0].set_xlim(0, max(trace.t[-1] for trace in traces) or 1)
+    end = max(trace.t[-1] for trace in traces)
+    if cropped and (periods := [trace.period for trace in traces if trace.period is not None]):
+        end = min(end, MOST_CYCLES * max(periods))
+    axes[0].set_xlim(0, end or 1)
     return figure
