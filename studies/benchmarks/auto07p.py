@@ -20,7 +20,9 @@ subroutine func(ndim, u, icp, par, ijac, f, dfdu, dfdp)
   double precision u(ndim), par(*), f(ndim), dfdu(ndim, ndim), dfdp(ndim, *), t({temporaries})
 {values}
   if (ijac == 0) return
-{derivatives}
+{in_state}
+  if (ijac == 1) return
+{in_parameters}
 end subroutine
 subroutine stpnt(ndim, u, par, t)
   implicit none
@@ -53,14 +55,16 @@ def fortran(
     renamed = dict(zip(map(sympy.Symbol, [*equations, *parameters]), u + par, strict=True))
     f = [right.xreplace(renamed) for right in equations.values()]
     values = {f"f({i + 1})": right for i, right in enumerate(f)}
-    derivatives = {
-        f"{name}({i + 1}, {j + 1})": right.diff(by)
+    in_state, in_parameters = (
+        {
+            f"{name}({i + 1}, {j + 1})": right.diff(by)
+            for i, right in enumerate(f)
+            for j, by in enumerate(symbols)
+        }
         for name, symbols in (("dfdu", u), ("dfdp", par))
-        for i, right in enumerate(f)
-        for j, by in enumerate(symbols)
-    }
+    )
     start = dict(zip(map(str, u + par), [*(state[x] for x in equations), *parameters.values()], strict=True))
-    parts = {"values": values, "derivatives": derivatives, "start": start}
+    parts = {"values": values, "in_state": in_state, "in_parameters": in_parameters, "start": start}
     lines = {name: _assignments(part) for name, part in parts.items()}
     text = {name: "\n".join(part) for name, part in lines.items()}
     return _TEMPLATE.format(temporaries=max(map(len, lines.values())), **text)

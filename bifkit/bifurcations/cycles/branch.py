@@ -65,7 +65,9 @@ class BranchProblem(CycleProblem):
         events = []
         for kind in self._kinds():
             before, after = map(TESTS[kind], ends)
-            crosses = (before > 0) != (after > 0) and max(abs(before) - first.noise, abs(after) - last.noise) > 0
+            crosses = (before > 0) != (after > 0) and max(
+                abs(before) - first.noise, abs(after) - last.noise
+            ) > 0
             if crosses and (kind != "NS" or first.pairs or last.pairs):
                 events += self._located(kind, TESTS[kind], segment)
         return events
@@ -81,7 +83,9 @@ class BranchProblem(CycleProblem):
                 return []  # two real multipliers with the product 1
             angle = nearest.imag
         sides = [segment.at(zero.fraction + side * flank) for side in (-1, 1)]
-        if kind == "LPC" and abs(slope(zero.node)) > 10 * CLEAR_SLOPE + abs(slope(sides[1]) - slope(sides[0])):
+        if kind == "LPC" and abs(slope(zero.node)) > 10 * CLEAR_SLOPE + abs(
+            slope(sides[1]) - slope(sides[0])
+        ):
             return [Event(zero.node, zero.fraction, Found("BPC", zero.error[-1]))]
         rate = (test(sides[1]) - test(sides[0])) / (2 * flank * segment.arc.length)
         node, error = self._sharpened(test, zero, rate)

@@ -25,7 +25,11 @@ class ScaledFlow:
         """f, ∂f/∂y and ∂f/∂p at many states."""
         sizes, n = self.frame.sizes, states.shape[1]
         velocities, jacobians = self.flow.batch(states * sizes, self.values)
-        return velocities / sizes, jacobians[:, :, :n] * self.frame.ratios, jacobians[:, :, n:] / sizes[:, None]
+        return (
+            velocities / sizes,
+            jacobians[:, :, :n] * self.frame.ratios,
+            jacobians[:, :, n:] / sizes[:, None],
+        )
 
 
 class Collocation:

@@ -7,6 +7,7 @@ collocation of the adjoint equation is the exact adjoint, which gives the gradie
 
 import cmath
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from bifkit.bifurcations.cycles.floquet import REACH, stiffness
 from bifkit.bifurcations.cycles.frame import Frame
 from bifkit.bifurcations.cycles.orbit import Orbit, windows
 from bifkit.bifurcations.cycles.periodic import Numbers, solve_periodic
-from bifkit.bifurcations.cycles.problem import Cycle, CycleProblem
+from bifkit.bifurcations.cycles.problem import Cycle, CycleProblem, Summary
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.problem import Limit
 from bifkit.models.arrays import Array
@@ -153,8 +154,10 @@ class CriticalProblem(CycleProblem):
         _, jacobians, sensitivities = linear.field(linear.states + reach * direction)
         return (jacobians - linear.jacobians) / reach, (sensitivities - linear.sensitivities) / reach
 
-    def stable(self, node: Cycle) -> float:
-        return node.linear.multipliers.stable(2 if self.kind == "NS" else 1, self._angle(node.u))
+    def summary(self, node: Cycle) -> Summary:
+        angle = self._angle(node.u)
+        stable = node.linear.multipliers.stable(2 if self.kind == "NS" else 1, angle)
+        return replace(super().summary(node), stable=stable, angle=angle)
 
 
 class FixedPeriodProblem(CycleProblem):

@@ -71,19 +71,27 @@ def bottleneck(flow: Flow, orbit: Orbit, values: Array) -> Bottleneck | None:
         local = flow.at(np.concatenate((slowest, values)))
         spectrum = local.eigenvalues()
         rate = spectrum[np.argmin(abs(spectrum))]
+        guesses = [slowest]
         if not rate.imag:
             # Along the slowest direction y′ = c + rate · y + b y², which takes 2π / √(4bc − rate²) to cross.
             left, right = critical_vectors(local.matrix, rate)
-            gap = float((2 * (left @ local.derivative(right, right)) * (left @ local.residual) - rate**2).real)
+            b, c = (left @ local.derivative(right, right)).real / 2, (left @ local.residual).real
+            gap = 4 * b * c - rate.real**2
             if gap > 0 and 0.5 < 2 * math.pi / math.sqrt(gap) / orbit.period < 2:
                 return Bottleneck(ON_CIRCLE, slowest)
-        saddle = newton(flow, slowest, values, extent, limit=20)
-        if saddle is None:
-            return None
-        growth = flow.at(np.concatenate((saddle, values))).eigenvalues().real
+            if gap < 0 and b:  # a node may lie nearer than the saddle
+                guesses += [
+                    slowest + (side * math.sqrt(-gap) - rate.real) / (2 * b) * right.real for side in (-1, 1)
+                ]
+        for guess in guesses:
+            saddle = newton(flow, guess, values, extent, limit=20)
+            if saddle is not None:
+                growth = flow.at(np.concatenate((saddle, values))).eigenvalues().real
+                distance = float(abs((orbit.values - saddle) / extent).max(axis=1).min())
+                if distance < NEAR_SADDLE and growth.min() < 0 < growth.max():
+                    return Bottleneck(
+                        HOMOCLINIC, np.where(abs(saddle) > 1e-12 * extent, saddle, 0.0), distance
+                    )
     except (ComputationError, np.linalg.LinAlgError):
-        return None
-    distance = float(abs((orbit.values - saddle) / extent).max(axis=1).min())
-    if distance < NEAR_SADDLE and growth.min() < 0 < growth.max():
-        return Bottleneck(HOMOCLINIC, saddle, distance)
+        pass
     return None

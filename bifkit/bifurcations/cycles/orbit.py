@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from bifkit.bifurcations.cycles.basis import DEGREE, NODES, TO_POWERS
+from bifkit.bifurcations.cycles.basis import DEGREE, NODES, TO_LEGENDRE, TO_POWERS
 from bifkit.errors import InputError
 from bifkit.jit import kernel
 from bifkit.models.arrays import Array, Profile
@@ -78,6 +78,13 @@ class Orbit:
     def scaled(self, factors: Array) -> "Orbit":
         return Orbit(self.edges, self.values * factors)
 
+    def twice(self) -> "Orbit":
+        edges = np.concatenate((self.edges, self.period + self.edges[1:]))
+        return Orbit(edges, np.concatenate((self.values, self.values[1:])))
+
+    def mean(self) -> Array:
+        return np.diff(self.edges) @ (TO_LEGENDRE[0] @ self.pieces) / self.period
+
     def extremes(self) -> Array:
         """The least and the greatest value of each variable, in two rows."""
         return _extremes(self._powers, self.pieces, 2 * NODES - 1)
@@ -112,7 +119,11 @@ def _extremes(powers: Array, pieces: Array, nodes: Array) -> Array:
                 for _ in range(4):
                     value = slope = bend = 0.0
                     for j in range(len(nodes) - 1, -1, -1):
-                        value, slope, bend = value * x + sign * powers[k, j, a], slope * x + value, bend * x + 2 * slope
+                        value, slope, bend = (
+                            value * x + sign * powers[k, j, a],
+                            slope * x + value,
+                            bend * x + 2 * slope,
+                        )
                     best = max(best, value)
                     if not bend < 0 or abs(x - slope / bend) > 1:
                         break

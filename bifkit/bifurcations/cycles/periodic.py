@@ -36,7 +36,9 @@ def solve_periodic(
     forcing = np.zeros((inner, extra + right.shape[1]), dtype=loads.dtype)
     forcing[:size, :extra], forcing[:, extra:] = loads, right[:inner]
     real = forcing.view(float)
-    everything, closing = chain(condense(GAUSS.value, GAUSS.slope, jacobians, steps, real[:size]), n, gauge, real[size:])
+    everything, closing = chain(
+        condense(GAUSS.value, GAUSS.slope, jacobians, steps, real[:size]), n, gauge, real[size:]
+    )
     if is_complex := loads.dtype == complex:
         everything, closing = (
             np.hstack((part[:, : 2 * d], part[:, 2 * d :].view(complex))) for part in (everything, closing)

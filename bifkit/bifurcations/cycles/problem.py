@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bifkit.bifurcations.cycles import meshing
-from bifkit.bifurcations.cycles.basis import GAUSS, WEIGHTS
+from bifkit.bifurcations.cycles.basis import GAUSS
 from bifkit.bifurcations.cycles.collocation import Collocation
 from bifkit.bifurcations.cycles.endings import HOMOCLINIC, Swing, bottleneck
 from bifkit.bifurcations.cycles.floquet import Multipliers
@@ -44,6 +44,7 @@ class Summary:
     multipliers: Multipliers
     stable: float
     swing: float
+    angle: float = 0.0  # of the critical multipliers, on a curve of bifurcations
 
 
 class Survey:
@@ -64,11 +65,10 @@ class Survey:
 
     @cached_property
     def moments(self) -> Array:
-        """The means of the variables and of their squares, which depend on neither the mesh nor the phase."""
-        states = self.node.linear.states * self.frame.sizes
-        weights = np.outer(self.node.linear.steps, WEIGHTS).ravel() / self.orbit.period
-        mean = weights @ states
-        return np.concatenate((mean, np.sqrt(weights @ (states - mean) ** 2)))
+        """The means and the spreads of the variables, which depend on neither the mesh nor the phase."""
+        mean = self.orbit.mean()
+        spread = np.sqrt(Orbit(self.orbit.edges, (self.orbit.values - mean) ** 2).mean())
+        return np.concatenate((mean * self.frame.sizes, spread * self.frame.sizes))
 
 
 class CycleProblem(Problem[Collocation]):
@@ -146,14 +146,11 @@ class CycleProblem(Problem[Collocation]):
         orbit = survey.orbit.on(edges).scaled(1 / growth)
         direction = Orbit(survey.orbit.edges, old.values(node.tangent)).at(node_times(edges)) / growth
         self.adopt(frame := Frame(orbit, old.sizes * growth, self.tail_scales))
-        guess, tangent = frame.pack(orbit.values, survey.tail), frame.pack(direction, node.tangent[old.tail :])
+        guess, tangent = (
+            frame.pack(orbit.values, survey.tail),
+            frame.pack(direction, node.tangent[old.tail :]),
+        )
         return correct_along(self, guess, tangent, tolerance)
-
-    def held(self, guess: Array, index: int) -> Cycle:
-        """The cycle near a guess with one entry of the tail held, heading towards its larger values."""
-        row = np.zeros(len(guess))
-        row[self.frame.tail + index] = 1.0
-        return correct(self, guess, row, self.frame.scales, 1e-8, iterations=20, patience=3)
 
     def tests(self, node: Cycle) -> Mapping[str, float]:
         # The square makes the steps close in on a Hopf point, where the equations are singular, and not cross.
@@ -202,11 +199,8 @@ class CycleProblem(Problem[Collocation]):
             fraction += float(chord @ miss / span)
         return fraction if miss @ miss < 1e-6 * span else None
 
-    def stable(self, node: Cycle) -> float:
-        return node.linear.multipliers.stable()
-
     def summary(self, node: Cycle) -> Summary:
-        survey = self.survey(node)
+        survey, multipliers = self.survey(node), node.linear.multipliers
         values = survey.tail[1 : 1 + len(self.bounds)].copy()
         orbit = survey.orbit.scaled(survey.frame.sizes)
-        return Summary(orbit, values, node.linear.multipliers, self.stable(node), survey.swing.size)
+        return Summary(orbit, values, multipliers, multipliers.stable(), survey.swing.size)

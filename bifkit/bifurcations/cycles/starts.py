@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from bifkit.bifurcations.cycles import meshing
-from bifkit.bifurcations.cycles.basis import DEGREE
 from bifkit.bifurcations.cycles.endings import Swing
 from bifkit.bifurcations.cycles.orbit import Orbit, node_times
 from bifkit.bifurcations.cycles.periodic import solve_periodic
@@ -69,9 +68,8 @@ def from_doubling(problem: CycleProblem, orbit: Orbit, values: Array) -> Cycle:
     load = noise[0, : linear.states.size, None]
     mode = solve_periodic(linear.jacobians, linear.steps, load, noise[1:], right, -1.0)[:-1]
     mode = mode.reshape(-1, len(sizes)) * sizes
-    edges = np.concatenate((orbit.edges, orbit.period + orbit.edges[1:]))
-    twice = Orbit(edges, np.concatenate((orbit.values, orbit.values[1:])))
-    return _branch_off(problem, twice, np.concatenate((mode, -mode[1:])), values, sizes, problem.smallest)
+    mode = np.concatenate((mode, -mode[1:]))
+    return _branch_off(problem, orbit.twice(), mode, values, sizes, problem.smallest)
 
 
 def _branch_off(
@@ -96,39 +94,21 @@ def orbit_sizes(orbit: Orbit) -> Array:
     return units(np.ptp(orbit.values, axis=0), orbit.values[0])
 
 
-def near(problem: CycleProblem, orbit: Orbit, values: Array, sizes: Array | None = None) -> Cycle:
+def near(problem: CycleProblem, orbit: Orbit, values: Array, keep_values: bool) -> Cycle:
     """The curve's cycle next to an orbit, heading towards larger values of the first free parameter."""
-    guess = problem.begin(orbit, values, orbit_sizes(orbit) if sizes is None else sizes)
-    scales, last = problem.frame.scales, np.eye(len(guess), 1, 1 - len(guess))
+    guess = problem.begin(orbit, values, orbit_sizes(orbit))
+    scales, first = problem.frame.scales, problem.frame.tail + 1
     # Any row that is not orthogonal to the curve gives its tangent.
     any_row = np.random.default_rng(0).normal(size=len(guess)) / scales
-    tangent = problem.linearise(guess).solve(any_row, last)[:, 0]
+    tangent = problem.linearise(guess).solve(any_row, np.eye(len(guess), 1, 1 - len(guess)))[:, 0]
+    if keep_values and abs(tangent[first] / scales[first]) > 1e-3 * length(tangent, scales):
+        tangent = np.eye(1, len(guess), first)[0]
     node = correct_along(problem, guess, tangent / length(tangent, scales))
-    return node if node.tangent[problem.frame.tail + 1] >= 0 else node.reversed()
+    return node if node.tangent[first] >= 0 else node.reversed()
 
 
-def settled_orbit(flow: Flow, state: Array, values: Array, period: float, extents: Array) -> Orbit:
-    """One turn of the flow from a state on a cycle of roughly this period, or of a small multiple of it."""
-    from scipy.integrate import solve_ivp  # slow to import
-
-    sizes = units(extents, state)
-    normal = flow.velocity(state, values) / sizes**2
-
-    def section(_: float, x: Array) -> float:
-        return float(normal @ (x - state))
-
-    section.direction = 1  # type: ignore[attr-defined]
-    options = {"events": section, "dense_output": True, "rtol": 1e-8, "atol": 1e-10 * sizes}
-    run = solve_ivp(lambda _, x: flow.velocity(x, values), (0, 4.3 * period), state, "LSODA", **options)
-    late = run.t_events[0] > 0.7 * period
-    if not late.any():
-        raise ComputationError("the orbit does not come back to its start")
-    misses = np.linalg.norm((run.y_events[0][late] - state) / sizes, axis=1)
-    period = run.t_events[0][late][np.argmax(misses < 3 * misses.min() + 1e-4)]
-    times = np.append(run.t[run.t < period], period)
-    marks = np.linspace(0, len(times) - 1, min(max(len(times) // DEGREE, meshing.FEWEST), meshing.MOST) + 1)
-    edges = np.interp(marks, np.arange(len(times)), times)
-    for _ in range(3):
-        rough = Orbit(edges, run.sol(node_times(edges)).T / sizes)
-        edges = meshing.mesh_for(edges, meshing.demand(rough))
-    return Orbit(edges, np.ascontiguousarray(run.sol(node_times(edges)).T))
+def growth_gradient(flow: Flow, state: Array, values: Array, omega: float) -> Array:
+    """The derivatives of Re λ in the free parameters, at a Hopf point."""
+    local, n = flow.at(np.concatenate((state, values))), len(state)
+    gradient = local.bilinear_gradient(*critical_vectors(local.matrix, 1j * omega)).real
+    return gradient[n:] - gradient[:n] @ np.linalg.solve(local.matrix, local.jacobian[:, n:])

@@ -1,0 +1,167 @@
+"""From the follower's path to a Curve."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bifkit.bifurcations.cycles.branch import Found
+from bifkit.bifurcations.cycles.endings import AT_DOUBLING, AT_HOPF, bottleneck
+from bifkit.bifurcations.cycles.floquet import Multipliers
+from bifkit.bifurcations.cycles.orbit import Orbit, node_times
+from bifkit.bifurcations.cycles.problem import CycleProblem, Summary
+from bifkit.continuation.outcome import End, Stop
+from bifkit.continuation.path import Path
+from bifkit.models.arrays import Array
+from bifkit.results.curve import Curve, Point
+
+AT_BAUTIN = End(Stop.POINT, "Bautin")
+# The points of equilibria at which each kind of curve can shrink to nothing.
+SHRINKS_AT = {"LC": ("H",), "LPC": ("GH",), "NS": ("ZH", "HH"), "PD": ("HH",), "FP": ()}
+SAME_END = 2e-2  # in scaled units; the end is extrapolated far better, unless the point is degenerate
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    curve: Curve
+    reached: tuple[Point, ...]  # the known points at its ends
+    crossings: tuple[str, ...]  # with other branches, in words
+    notes: tuple[str, ...]
+    doubts: tuple[str, ...]  # where a special point may have been missed
+
+
+def report(
+    problem: CycleProblem, path: Path, known: Iterable[Point], origin: tuple[Orbit, Array] | None = None
+) -> Report:
+    """`origin` is the orbit and the parameters of the bifurcation at which the curve is born, if it is."""
+    rows: list[Summary] = []
+    points, crossings, notes, reached = [], [], [], []
+    for row in path.rows:
+        summary, found = row.summary, row.event
+        if found is not None:
+            summary = replace(
+                summary, stable=summary.multipliers.stable(1 + (found.kind == "NS"), found.angle)
+            )
+            if found.kind == "BPC":
+                place = _place(problem, summary.values)
+                crossings.append(f"another branch of cycles crosses at {place}; it was not followed")
+            else:
+                points.append(_point(problem, summary, found))
+        rows.append(summary)
+    if unknown := [row for row in rows if not row.multipliers.trusted]:
+        periods = [row.orbit.period for row in unknown]
+        notes.append(
+            f"the stability of {len(unknown)} cycles near {_place(problem, unknown[0].values)}, with periods "
+            f"from {min(periods):.4g} to {max(periods):.4g}, is unknown: their multipliers are not accurate"
+        )
+
+    ends = list(path.ends)
+    for side, inner in ((0, 1), (-1, -2)):
+        extra = None
+        if side == 0 and origin:
+            extra = _limit_row(rows[0], *origin)
+        elif ends[side].stop is Stop.PERIOD:
+            found = bottleneck(problem.flow, rows[side].orbit, rows[side].values)
+            cause = found.describe(problem.flow.names) if found else "it is not yet clear what it is nearing"
+            ends[side] = End(Stop.PERIOD, f"{rows[side].orbit.period:.4g}; {cause}")
+        elif ends[side] in (AT_HOPF, AT_DOUBLING) and len(rows) > 1:
+            extra = _extrapolated(rows[side], rows[inner], ends[side])
+            if ends[side] is AT_HOPF:
+                point = _nearest(problem, extra, known)
+                if point:
+                    reached.append(point)
+                    extra = _limit_row(extra, *_resting(problem, point, extra.orbit.period))
+                ends[side] = (
+                    End(Stop.POINT, point.name) if point else AT_BAUTIN if problem.kind == "LPC" else AT_HOPF
+                )
+        if extra:
+            rows.insert(0 if side == 0 else len(rows), extra)
+
+    free, tail = tuple(problem.bounds), len(problem.tail_scales)
+    orbits = tuple(row.orbit.profile() for row in rows)
+    columns = _columns(problem, rows)
+    curve = Curve(
+        problem.kind, free, columns, (ends[0], ends[1]), problem.model, tuple(points), orbits=orbits
+    )
+    doubts = (f"near {_place(problem, u[1 - tail :])}, {doubt}" for u, doubt in path.doubts)
+    return Report(curve, tuple(reached), tuple(crossings), tuple(notes), tuple(dict.fromkeys(doubts)))
+
+
+def _place(problem: CycleProblem, values: Array) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in zip(problem.bounds, values, strict=False))
+
+
+def _point(problem: CycleProblem, row: Summary, found: Found) -> Point:
+    values = dict(zip(problem.bounds, row.values.tolist(), strict=True))
+    return Point(
+        found.kind,
+        {**problem.model.parameters, **values},
+        dict(zip(problem.flow.names, row.orbit.values[0].tolist(), strict=True)),
+        float(found.error),
+        tuple(values),
+        problem.model,
+        period=row.orbit.period,
+        coefficients={"angle": found.angle} if found.kind == "NS" else {},
+        orbit=row.orbit.profile(),
+    )
+
+
+def _limit_row(neighbour: Summary, orbit: Orbit, values: Array) -> Summary:
+    """The row of a bifurcation at the end of a curve, where one more multiplier is 1."""
+    logs = sorted(neighbour.multipliers.logs, key=abs)
+    logs = sorted([0j, *logs[1:]], key=lambda log: -log.real)
+    multipliers = Multipliers(logs, neighbour.multipliers.error)
+    return replace(neighbour, orbit=orbit, values=values, multipliers=multipliers, swing=0.0)
+
+
+def _extrapolated(last: Summary, before: Summary, end: End) -> Summary:
+    """Where the swing vanishes. All that does not depend on the phase is a smooth function of its square."""
+    beyond = last.swing**2 / (before.swing**2 - last.swing**2) if before.swing > last.swing else 0.0
+    orbit = last.orbit
+    period = orbit.period + beyond * (orbit.period - before.orbit.period)
+    if end is AT_HOPF:
+        orbit = Orbit.constant(orbit.mean() + beyond * (orbit.mean() - before.orbit.mean()), period)
+    else:
+        opposite = orbit.at((node_times(orbit.edges) + orbit.period / 2) % orbit.period)
+        orbit = Orbit(orbit.edges * (period / orbit.period), (orbit.values + opposite) / 2)
+    return _limit_row(last, orbit, last.values + beyond * (last.values - before.values))
+
+
+def _resting(problem: CycleProblem, point: Point, period: float) -> tuple[Orbit, Array]:
+    """A point of equilibria as a cycle. A double Hopf point has two periods, so the given one is kept."""
+    period = 2 * math.pi / point.omega if point.omega and point.kind != "HH" else period
+    orbit = Orbit.constant(np.array([point.state[name] for name in problem.flow.names]), period)
+    return orbit, np.array([point.parameters[name] for name in problem.bounds])
+
+
+def _nearest(problem: CycleProblem, end: Summary, known: Iterable[Point]) -> Point | None:
+    def distance(point: Point) -> float:
+        orbit, values = _resting(problem, point, end.orbit.period)
+        in_state = abs((orbit.values[0] - end.orbit.values[0]) / problem.frame.sizes).max()
+        in_values = abs((values - end.values) / (problem.high - problem.low)).max()
+        return float(in_state + in_values + abs(math.log(orbit.period / end.orbit.period)))
+
+    nearest = min(
+        (point for point in known if point.kind in SHRINKS_AT[problem.kind]), key=distance, default=None
+    )
+    return nearest if nearest and distance(nearest) < SAME_END else None
+
+
+def _columns(problem: CycleProblem, rows: Sequence[Summary]) -> dict[str, Array]:
+    columns = dict(zip(problem.bounds, np.array([row.values for row in rows]).T.copy(), strict=True))
+    lows, highs = np.array([row.orbit.extremes() for row in rows]).transpose(1, 2, 0).copy()
+    ours = {"period": np.array([row.orbit.period for row in rows])}
+    ours["stable"] = np.array([row.stable for row in rows])
+    for name, low, high in zip(problem.flow.names, lows, highs, strict=True):
+        ours |= {f"{name}_min": low, f"{name}_max": high}
+    if problem.kind == "NS":
+        ours["angle"] = np.array([row.angle for row in rows])
+    for index, logs in enumerate(np.array([row.multipliers.logs for row in rows]).T, start=1):
+        ours |= {f"log_multiplier_{index}": logs.real.copy(), f"multiplier_angle_{index}": logs.imag.copy()}
+    ours["multiplier_error"] = np.array([row.multipliers.error for row in rows])
+    for name, column in ours.items():
+        while name in columns:  # a model's own names come first
+            name += "_"
+        columns[name] = column
+    return columns
