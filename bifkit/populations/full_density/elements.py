@@ -83,6 +83,15 @@ class Mesh:
         sampled: Array = np.einsum("pi,pi...->p...", basis, values[cells])
         return sampled
 
+    def averages(self, values: Array, edges: Array) -> Array:
+        """The means of the polynomials `values[cell, node, column]` between `edges`, which span the mesh."""
+        parts = Mesh(np.union1d(self.edges, edges), self.order)
+        z = parts.nodes.ravel()
+        amounts = self.sample(values, z) * (parts.weights.ravel() * (z > self.edges[0]))[:, None]
+        totals = np.add.reduceat(amounts, np.searchsorted(z, edges[:-1]))
+        means: Array = totals / np.diff(edges)[:, None]
+        return means
+
     def transport(
         self, velocity: Array, diffusion: Array, penalty: Array, density: AnyArray
     ) -> tuple[AnyArray, AnyArray]:

@@ -4,7 +4,6 @@ The density is solved for inside `at`, on rows that are centred on w. The second
 mean is w, so the rows follow the density along a curve without a change of resolution.
 """
 
-import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -13,12 +12,15 @@ import numpy as np
 from bifkit.errors import Undefined
 from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.models.equations import Equations, Local
+from bifkit.populations.closure.response import hopf_mode
 from bifkit.populations.full_density.generator import Fields
+from bifkit.populations.full_density.profiles import steady_profiles
 from bifkit.populations.full_density.resolution import Resolution, resolve
 from bifkit.populations.full_density.response import SteadyDensity
 from bifkit.populations.full_density.spectrum import leading_eigenvalues
 from bifkit.populations.level import Level
 from bifkit.populations.population import Population
+from bifkit.populations.steady import steady_points
 
 STEP = 1e-5  # relative, for central differences of the coefficients, which it leaves good to 1e-10
 SILENT = 1e-42  # the mesh resolves no lower rate; see meshing.DEEPEST
@@ -31,9 +33,9 @@ class DensityEquations(Equations):
     accuracy = 1e-10
     costly = True
 
-    def __init__(self, level: Level, free: Sequence[str]) -> None:
-        self.level, self.free = level, tuple(free)
-        self.resolution: Resolution | None = None
+    def __init__(self, level: Level, free: Sequence[str], fixed: Resolution | None = None) -> None:
+        self.level, self.free = level, tuple(map(level.parameter_name, free))
+        self.resolution, self._fixed = fixed, fixed is not None
         self._last: DensityLocal | None = None
 
     def population(self, values: Array) -> Population:
@@ -43,8 +45,6 @@ class DensityEquations(Equations):
         return cells
 
     def guesses(self, values: Array) -> Sequence[Array]:
-        from bifkit.populations.steady import steady_points
-
         return steady_points(self.population(values))
 
     def at(self, u: Array) -> "DensityLocal":
@@ -57,6 +57,8 @@ class DensityEquations(Equations):
         return last
 
     def adapt(self, u: Array) -> bool:
+        if self._fixed:
+            return False
         cells = self.population(u[2:])
         with np.errstate(all="ignore"):
             try:
@@ -68,12 +70,7 @@ class DensityEquations(Equations):
         return True
 
     def refined(self) -> "DensityEquations | None":
-        if self.resolution is None:
-            return None
-        finer = copy.copy(self)
-        finer.resolution, finer._last = self.resolution.finer(), None
-        finer.adapt = lambda u: False  # type: ignore[method-assign]
-        return finer
+        return self.resolution and DensityEquations(self.level, self.free, self.resolution.finer())
 
 
 class DensityLocal(Local):
@@ -165,10 +162,10 @@ class DensityLocal(Local):
         return self.steady.first_lyapunov(omega)
 
     def hopf_mode(self, omega: float) -> str:
-        return ""
+        return hopf_mode(self.steady.cells, self.steady.s, self.steady.w, omega)
 
     def observables(self) -> Mapping[str, float]:
         return {"rate": self.steady.rate if self.steady.rate > SILENT else 0.0}
 
     def profiles(self) -> Mapping[str, Profile]:
-        return {}
+        return steady_profiles(self.resolution, self.steady)

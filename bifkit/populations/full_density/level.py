@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from bifkit.errors import InputError
 from bifkit.models.equations import Equations
+from bifkit.models.stepping import Run, RunOptions
 from bifkit.populations.level import Level
 
 
@@ -33,3 +34,8 @@ class FullDensity(Level):
         from bifkit.populations.full_density.equations import DensityEquations
 
         return DensityEquations(self, free)
+
+    def start(self, options: RunOptions) -> Run:
+        from bifkit.populations.full_density.run import DensityRun
+
+        return DensityRun(self.population, options)

@@ -32,32 +32,51 @@ class Landscape:
         velocity: Array = self._uncoupled + s * self._conductance - w / self.span
         return velocity
 
-    def crowding(self, s: float, w: float, spread: float, frequency: float) -> Array:
+    def _scales(self, s: float) -> tuple[Array, Array, Array]:
+        """The drift's slope and bend, and the speed that diffusion sets where the drift vanishes."""
+        D, z = self.diffusion, self.z
+        slope = np.gradient(self.velocity(s, 0.0), z)
+        bend = np.abs(np.gradient(slope, z))
+        for index in np.searchsorted(z, self.breaks[1:-1]):  # a kink has an edge of its own
+            for sizes in (slope, bend):
+                sizes[index - 2 : index], sizes[index : index + 2] = sizes[index - 3], sizes[index + 2]
+        slope = np.abs(slope)
+        return slope, bend, np.sqrt(D * slope + np.cbrt(D**2 * bend) ** 2 + (D / self.span_z) ** 2)
+
+    def threshold(self) -> tuple[float, float]:
+        """The w above which a neuron at s = 0 fires only by noise, and the width in w of that transition."""
+        velocity = np.where(self.z > 0, self.velocity(0.0, 0.0), np.inf)
+        neck = velocity.argmin()
+        return self.span * velocity[neck], self.span * self._scales(0.0)[2][neck]
+
+    def crowding(self, s: float, w: float, spread: float, frequency: float, depth: float = DEEPEST) -> Array:
         """How many cells each unit of z needs for a steady density, with w within `spread` of its mean,
         and for waves of up to `frequency`."""
-        D, z = self.diffusion, self.z
-        velocity, reach = self.velocity(s, w), spread / self.span
-        slope = np.abs(np.gradient(velocity, z))
-        # A kink has an edge of its own, so its two samples' curvature is left out.
-        bend = np.abs(np.gradient(np.gradient(velocity, z), z))
-        for index in np.searchsorted(z, self.breaks[1:-1]):
-            bend[index - 2 : index + 2] = min(bend[index - 3], bend[index + 2])
-        # Where the drift vanishes, diffusion sets the speed.
-        slowest = np.maximum(np.abs(velocity) - reach, 0.5 * np.abs(velocity))
-        speed = np.sqrt(slowest**2 + D * slope + np.cbrt(D**2 * bend) ** 2 + (D / self.span_z) ** 2)
+        D, velocity = self.diffusion, self.velocity(s, w)
+        slope, bend, creep = self._scales(s)
+        speed = np.hypot(np.maximum(np.abs(velocity) - spread / self.span, np.abs(velocity) / 2), creep)
         smooth = slope / speed + np.sqrt(bend / speed)
         waves = frequency / np.sqrt(speed**2 + frequency * D)
 
         # Against the drift the density falls exponentially, and the rate depends on all of that fall.
         uphill = np.maximum(-velocity, 0.0) / D
-        crowding = 0.6 * smooth + 0.25 * waves + 0.5 * uphill * (np.cumsum(uphill * self.steps) < DEEPEST)
+        crowding: Array = (
+            0.6 * smooth + 0.25 * waves + 0.5 * uphill * (np.cumsum(uphill * self.steps) < depth)
+        )
 
         # Below the reset it falls with the drift, which matters only while there is mass left.
-        below = z < 0
+        below = self.z < 0
         downhill = np.maximum(velocity[below], 0.0) / D
         fallen = np.cumsum((downhill * self.steps[below])[::-1])[::-1]
         crowding[below] = crowding[below] / (1 + fallen / 4) + 0.5 * downhill / (1 + fallen / 2)
         return crowding + 1 / self.span_z
+
+    def crowding_in_time(self, s: float, w: float) -> Array:
+        """For a start at (s, w), and for the thin tail of the density that ignites a burst."""
+        threshold, width = self.threshold()
+        states = [(s, w), *((0.0, threshold + shift * width) for shift in (-4, 0, 1, 2, 3))]
+        needs: Array = np.max([self.crowding(*state, 0.0, 0.0, depth=12.0) for state in states], axis=0)
+        return needs + 4
 
     @property
     def span_z(self) -> float:
@@ -67,9 +86,11 @@ class Landscape:
         """What makes the top of each cell upwind for every w up to `highest`."""
         return np.maximum(-np.interp(edges[1:], self.z, self.velocity(s, highest)), 0.0)
 
-    def layer(self, place: float, width: float) -> Array:
-        """The crowding that grades cells geometrically towards a layer."""
-        return 0.8 / (np.abs(self.z - place) + 2 * width)
+    def peak_layer(self, s: float, w: float) -> Array:
+        """The crowding that grades cells geometrically towards the layer at the peak."""
+        width = self.diffusion / (abs(self.velocity(s, w)[-1]) + self.diffusion)
+        crowding: Array = 1.2 / (1 - self.z + 2 * width)
+        return crowding
 
     def counts(self, crowding: Array, edges: Array) -> Array:
         """How many cells are needed between each pair of `edges`."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bifkit.errors import ComputationError, Undefined
-from bifkit.models.arrays import ComplexArray
+from bifkit.models.arrays import Array, ComplexArray
 from bifkit.populations.full_density.elements import Mesh
 from bifkit.populations.full_density.generator import Grid
 from bifkit.populations.full_density.meshing import Landscape
@@ -81,7 +81,7 @@ class Setting:
         lowest = self.lower_end(4)
         return Landscape(self.cells, lowest - 0.2 * (self.cells.parameters["v_reset"] - lowest))
 
-    def crowding(self, landscape: Landscape) -> np.ndarray:
+    def crowding(self, landscape: Landscape) -> Array:
         return landscape.crowding(self.s, self.w, self.shape.deviation, self.frequency)
 
     def solve(self, grid: Grid) -> SteadyDensity:
@@ -97,9 +97,11 @@ def _least_deviation(cells: Population) -> float:
 class Planner:
     """Lays grids for one setting."""
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, with_layers: bool = False) -> None:
         self.setting, self.landscape = setting, setting.landscape()
         self.crowding = setting.crowding(self.landscape)
+        if with_layers:
+            self.crowding += self.landscape.peak_layer(setting.s, setting.w)
 
     def grid(self, rung: Rung, fineness: float, order: int = ORDER) -> Grid:
         setting, edges = self.setting, self.landscape.divide(fineness * self.crowding)
