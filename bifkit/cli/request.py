@@ -151,7 +151,7 @@ def cases(
         cells = _population(source, values, given.ranges)
         for name in levels:
             model = cells.network(**sizes) if name == "network" else LEVELS[name](cells)
-            found.append(Case(model, " ".join([name] * (len(levels) > 1) + apart), name))
+            found.append(Case(model, " ".join([model.label] * (len(levels) > 1) + apart), name))
     return found, given.ranges
 
 

@@ -39,7 +39,7 @@ def _blocks(results: Sequence[tuple[str, Reported]]) -> Iterator[str | list[Row]
     for name, result in results:
         if isinstance(result, Diagram):
             box = " ".join(f"{free}={low:g}:{high:g}" for free, (low, high) in result.bounds.items())
-            yield f"{result.model.label}: {box} {name}"
+            yield f"{result.model.label}: {box} {name.removeprefix(result.model.label).strip()}"
             yield [_point(point) for point in result.points] or "  no special points"
             yield ""
             yield _curves(result) or "  no curves"
