@@ -8,10 +8,14 @@ import hashlib
 import json
 import os
 import warnings
+from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from bifkit import __version__
 from bifkit.errors import BifkitWarning, InputError
+from bifkit.models.model import FlowModel, Model
 from bifkit.results.trace import KINDS
 from bifkit.simulation.cells import Job, Outcome, Outcomes
 
@@ -23,8 +27,30 @@ Saved = dict[tuple[float, float], Outcomes]
 
 def digest(job: Job, corner: tuple[float, ...]) -> str:
     """Stands for all that decides a run's outcome, but its node and its start."""
-    settings = [__version__, job.at(corner).record(), job.names, job.duration]
+    model = job.at(corner)
+    settings = [__version__, model.record(), job.names, job.duration, _fingerprint(model)]
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _fingerprint(model: Model) -> list[str]:
+    """Some values of a right-hand side, since the record of a Python function holds only its name."""
+    if not isinstance(model, FlowModel) or "function" not in model.record():
+        return []
+    random = np.random.default_rng(0)
+    flow, size = model.equations(list(model.parameters)), len(model.state)
+    centre = np.array([*model.state.values(), *model.parameters.values()])
+    probes = (
+        centre
+        + random.normal(size=(32, len(centre))) * (abs(centre) + 0.1) * np.geomspace(0.01, 3, 32)[:, None]
+    )
+    values = []
+    for probe in probes:
+        with (
+            suppress(Exception),
+            np.errstate(all="ignore"),
+        ):  # far from the initial values it may be undefined
+            values += [f"{value:.9g}" for value in flow.velocity(probe[:size], probe[size:])]
+    return values
 
 
 class Checkpoint:

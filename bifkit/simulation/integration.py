@@ -15,6 +15,7 @@ KEPT_NUMBERS = 4_000_000  # of the latest steps, from which the rhythm is found
 OUT_OF_DOMAIN = 1e50  # stands for nan, so that the solver rejects the step and tries a shorter one
 BLOWN_UP = 1e40
 WATCH = 400  # steps between two checks for a stall
+FRESH_STARTS = 3
 SLIDING_STEPS = 50_000  # across the run, where a discontinuity defeats the error control
 
 
@@ -42,9 +43,10 @@ class FlowRun(Run):
         self.fastest_time = 1 / pace if pace > 0 else 1.0
         self.noise = 100 * tolerance  # relative; the error of many steps together
         self.horizon = 0.0  # how far the run is meant to go
-        self.steps, self.sliding, self.slide_step = 0, 0, 0.0
+        self.steps = self.slid = self.sliding = 0  # taken, taken by Euler's method, and still to take by it
+        self.stalls, self.slide_step = 0, 0.0
         self.times, self.states = [0.0], [state]
-        self.watched = 0.0  # the time of the last check for a stall
+        self.watched: list[float] = []  # the ends of the steps since the last check for a stall
         self.time = 0.0  # of the last sample
         self.solver = self._solver(0.0, state)
 
@@ -108,7 +110,7 @@ class FlowRun(Run):
         solver, begun = self.solver, self.times[-1]
         solver.step()
         if solver.status != "running" or solver.t <= begun:
-            self._begin_sliding()
+            self._restart()
             return
         if not abs(solver.y).max() < BLOWN_UP:
             raise ComputationError(f"the solution grows without bound near t = {begun:.6g}")
@@ -118,32 +120,46 @@ class FlowRun(Run):
             self.states.extend(self._within_step(between))
         self.times.append(solver.t)
         self.states.append(solver.y)
-        if self.steps % WATCH == 0:
-            time, self.watched = self.watched, solver.t
+        self.watched.append(solver.t)
+        if len(self.watched) == WATCH:
+            time, self.watched = self.watched[0], []
             recent = np.array(self.states[-WATCH:])
             allowed = 1000 * WATCH * (self.tolerance * abs(recent).max(axis=0) + self.floor)
             if solver.t - time < 1e-4 * self.horizon and (np.ptp(recent, axis=0) < allowed).all():
-                self._begin_sliding()
+                self._restart()
+            else:
+                self.stalls = 0
 
-    def _begin_sliding(self) -> None:
-        """The solver is stuck. On a discontinuity, short Euler steps cross to and fro, and so slide along it."""
+    def _restart(self) -> None:
+        """The solver is stuck. If fresh starts do not help, ever more Euler steps are put between them.
+
+        On a discontinuity those cross to and fro, and so slide along it.
+        """
         time, state = self.times[-1], self.states[-1]
         self.solver = self._solver(time, state)
-        self.sliding, self.slide_step = 5 * WATCH, self.horizon / SLIDING_STEPS
+        self.stalls, self.watched = self.stalls + 1, []
+        if self.stalls <= FRESH_STARTS:
+            return
+        self.sliding, self.slide_step = (
+            min(4 ** (self.stalls - FRESH_STARTS), 5000),
+            self.horizon / SLIDING_STEPS,
+        )
         self.slide_size = np.abs(self.states).max(axis=0) + self.floor / self.tolerance
 
     def _slide(self) -> None:
         time, state = self.times[-1], self.states[-1]
         move = self.slide_step * self.flow.velocity(state, self.values)
-        if not np.isfinite(self.flow.velocity(state + move, self.values)).all():
-            raise ComputationError(f"the solution leaves the model's domain near t = {time:.6g}")
         share = float((abs(move) / self.slide_size).max())
-        if share > 1:
-            raise ComputationError(f"the solution or its slope grows without bound near t = {time:.6g}")
-        self.noise = max(self.noise, 100 * share)
+        defined = np.isfinite(self.flow.velocity(state + move, self.values)).all()
+        if share > 1 or not defined:
+            self.slid = 0  # it was not a discontinuity after all
+            trouble = "or its slope grows without bound" if defined else "leaves the model's domain"
+            raise ComputationError(f"the solution {trouble} near t = {time:.6g}")
+        self.noise = max(self.noise, 400 * share)
         self.times.append(time + self.slide_step)
         self.states.append(state + move)
         self.sliding -= 1
+        self.slid += 1
         if not self.sliding:
             self.solver = self._solver(self.times[-1], self.states[-1])
 
@@ -160,7 +176,7 @@ class FlowRun(Run):
         return t, columns
 
     def notes(self) -> Sequence[str]:
-        if not self.slide_step:
+        if not self.slid:
             return ()
         return (
             f"the solution slides along a discontinuity, where it was followed by Euler steps of "

@@ -20,7 +20,7 @@ DEEP = 0.25  # trough / peak of s, below which the network all but stops between
 EVEN_SIZE, EVEN_PACE = 0.12, 0.35  # coefficients of variation of such bursts' amplitudes and intervals
 FEWEST_WEAK = 8  # cycles, before the envelope of a shallower rhythm is judged
 RINGING = 0.42  # the envelope's variation at the Hopf point itself; anything more is noise
-ALWAYS_DECIDED = 0.36  # what a long record must stay below to count as a rhythm
+STEADY_ENVELOPE = 0.02, 0.35  # a rhythm's stays below the first times √cycles, and below the second
 
 
 def noisy_rhythm(t: Array, s: Array, slow: Array, rate: Array, time_scale: float, neurons: float) -> Rhythm:
@@ -60,7 +60,7 @@ def noisy_rhythm(t: Array, s: Array, slow: Array, rate: Array, time_scale: float
 
     spread = variation(envelope)
     # The fewer the cycles, the more easily noise keeps its size by chance.
-    allowed = min(0.03 * math.sqrt(count), ALWAYS_DECIDED)
+    allowed = min(STEADY_ENVELOPE[0] * math.sqrt(count), STEADY_ENVELOPE[1])
     if spread < allowed and lasting:
         if _fades(cycles.amplitudes):
             return Rhythm("undecided", note="the oscillation still decays; run for longer")
@@ -69,9 +69,7 @@ def noisy_rhythm(t: Array, s: Array, slow: Array, rate: Array, time_scale: float
         return _measured(
             find_cycles(t[first:], slow[first:], middle - swing, middle + swing), s[first:], interval
         )
-    if spread > (RINGING if allowed < ALWAYS_DECIDED else ALWAYS_DECIDED) and not _fades(
-        envelope[:: max(1, len(envelope) // count)], strictly=True
-    ):
+    if spread > RINGING:
         return Rhythm("steady")
     return Rhythm("undecided", note="a weak rhythm, or noise that rings; use more neurons or run for longer")
 
@@ -87,16 +85,12 @@ def _are_full_bursts(cycles: Cycles, s: Array, rate: Array, interval: float, neu
     return bool((troughs < DEEP * peaks).all()) and fano > BURST_FANO
 
 
-def _fades(amplitudes: Array, strictly: bool = False) -> bool:
+def _fades(amplitudes: Array) -> bool:
     """Whether the amplitudes fall by more than 1 %, and by more than their scatter explains."""
     index = np.arange(len(amplitudes)) - (len(amplitudes) - 1) / 2
     slope = index @ amplitudes / (index @ index)
     scatter = np.std(amplitudes - slope * index, ddof=2) if len(index) > 2 else 0.0
-    return (
-        bool(abs(slope) * len(index) > 8 * scatter)
-        if strictly
-        else bool(-slope * len(index) > max(0.01 * amplitudes.mean(), 3 * scatter))
-    )
+    return bool(-slope * len(index) > max(0.01 * amplitudes.mean(), 3 * scatter))
 
 
 def _measured(cycles: Cycles, s: Array, interval: float) -> Rhythm:

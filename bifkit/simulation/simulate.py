@@ -99,6 +99,6 @@ def _plan(
     except ComputationError:  # the run itself will meet it again, and report it
         return duration or run.horizon, round_down((run.times[-1] or run.horizon) / FEWEST_SAMPLES)
     duration = duration or pilot.time
-    samples = 2 * run.steps * duration / run.times[-1]
+    samples = run.steps * duration / run.times[-1]
     most = max(FEWEST_SAMPLES, MOST_SAMPLES * min(1, 10 / len(model.state)))
     return duration, round_down(duration / min(max(samples, FEWEST_SAMPLES), most))

@@ -101,6 +101,7 @@ def _adapt(c: Control, W: Singles, tau: Singles, v: Singles, w: Singles, work: S
 def _step_together(
     c: Control,
     F: Singles,
+    bends: Singles,
     v: Singles,
     w: Singles,
     work: Singles,
@@ -108,7 +109,7 @@ def _step_together(
     s: float,
     h: float,
 ) -> None:
-    """Heun's step. A neuron that needs more care is flagged, and left where it was."""
+    """Heun's step, with the drift's third order added. A neuron that needs more care is flagged and left."""
     normal, exponential = work[NORMAL, c.used :], work[EXPONENTIAL, c.used :]
     drift, trial, value, move = work[DRIFT], work[TRIAL, : len(v)], work[VALUE], work[MOVE]
     A, B, dt = f32(c.I + c.g * s * c.e_r), f32(c.g * s), f32(h)
@@ -121,16 +122,20 @@ def _step_together(
         euler = drift[i] * dt + deviation * normal[i]
         trial[i] = max(v[i] + euler, wall + _reach(euler, variance, exponential[i]))
     evaluate(F, trial, value)
+    evaluate(bends, v, move)
     for i in range(len(v)):
         old = v[i]
         change = (value[i] + (A - w[i]) - B * trial[i] - drift[i]) * dt
-        heun = drift[i] * dt + f32(0.5) * change + deviation * normal[i]
+        travel, shift = drift[i] * dt, trial[i] - old
+        z = change * shift / (shift * shift + rounding * rounding)  # the step times ∂G/∂v
+        third = change * z * f32(1 / 6) - move[i] * travel * travel * dt * f32(1 / 12)
+        heun = travel + f32(0.5) * change + third + deviation * normal[i]
         reach = _reach(heun, variance, exponential[i])
-        gentle = abs(change) <= f32(STEEPEST) * abs(trial[i] - old) + rounding
+        gentle = abs(change) <= f32(STEEPEST) * abs(shift) + rounding
         crossed = old + reach >= peak
         new = max(old + heun, wall + reach)
         v[i] = new if gentle & (not crossed) else old
-        move[i], value[i] = heun, change
+        move[i], value[i] = heun, z
         flags[i] = np.uint8(crossed) if gentle else np.uint8(STEEP)
 
 
@@ -159,7 +164,7 @@ def _step_alone(
         dt = left
         if crossed:
             move = np.float64(work[MOVE, i])
-            z = work[VALUE, i] / (abs(move) + 1e-30) if move > 0 else 0.0
+            z = np.float64(work[VALUE, i])
         else:
             value, slope, bend = expand(F, voltage)
             G = value + c.I + B * (c.e_r - voltage) - w[i]
@@ -238,6 +243,7 @@ def _observe(c: Control, W: Singles, tau: Singles, v: Singles, w: Singles, work:
 def advance(
     control: NDArray[np.void],
     F: Singles,
+    bends: Singles,
     W: Singles,
     tau: Singles,
     v: Singles,
@@ -276,7 +282,7 @@ def advance(
                         if c.sigma > 0:
                             fill(state, halves, work[NORMAL], work[EXPONENTIAL])
                     _adapt(c, W, tau, vb, wb, work, (c.last_step + h) / 2)
-                    _step_together(c, F, vb, wb, work, flags, s, h)
+                    _step_together(c, F, bends, vb, wb, work, flags, s, h)
                     for word in range((len(vb) + 7) // 8):
                         marks = flag_words[word]
                         while marks:  # eight flags at a time, since nearly all are zero

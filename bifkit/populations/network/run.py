@@ -44,7 +44,9 @@ class NetworkRun(Run):
         self.control["used"] = self.control["spare"] = noise.BLOCK
 
         tables = cells.tables
-        self.functions = [single_pieces(tables.edges, c) for c in tables.coefficients]
+        F, W, tau = tables.coefficients
+        functions = F, np.polynomial.polynomial.polyder(F, 2, axis=1), W, tau
+        self.functions = [single_pieces(tables.edges, function) for function in functions]
         for_noise, for_order = np.random.SeedSequence(seed).spawn(2)
         self.generator = noise.generator(for_noise)
         self.work = noise.aligned(kernel.WORK_ROWS * noise.BLOCK, np.float32).reshape(-1, noise.BLOCK)
@@ -111,10 +113,10 @@ class NetworkRun(Run):
         return out
 
     def _call(self, stops: NDArray[np.int64], out: Array) -> None:
-        F, W, tau = self.functions
+
         halves, words = noise.output_halves(self.generator), self.flags.view(np.uint64)
         arrays = (self.v, self.w, self.generator, halves, self.work, self.flags, words, self.buffer)
-        kernel.advance(self.control, F, W, tau, *arrays, stops, out)
+        kernel.advance(self.control, *self.functions, *arrays, stops, out)
         if self.control["runaway"][0] or not np.isfinite(out).all():
             time = self.control["steps"][0] * self.step
             raise ComputationError(f"the firing rate or the voltage grows without bound near t = {time:g}")

@@ -33,8 +33,9 @@ def default_step(cells: Population) -> float:
     v = np.linspace(p["v_reset"], p["v_peak"], 41)
     F, tau = cells.F(v), cells.tau_W(v)
     slope = np.diff(F) / np.diff(v)
-    valley = min(max(int(np.argmin(F)), 1), len(v) - 2)
-    bend = abs(slope[valley] - slope[valley - 1]) / (v[1] - v[0])
+    height = np.minimum(np.minimum(F[:-2], F[2:]), F[1:-1]) - F.min()
+    valley = height * (v[-1] - v[0]) <= 5 * p["sigma"] ** 2  # where the noise competes with the drift
+    bend = abs(np.diff(slope))[valley].mean() / (v[1] - v[0])
     feedback = abs(np.diff(cells.W_inf(v)) / np.diff(v) / tau[1:]).max()
     rates = (
         6 / p["tau_s"],
