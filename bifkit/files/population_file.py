@@ -10,14 +10,17 @@ from typing import Any
 from bifkit.errors import InputError
 from bifkit.files.source import Line, read_lines
 from bifkit.models.expressions import names, parse, substitute, symbol
-from bifkit.models.expressions.parser import TYPOGRAPHY
+from bifkit.models.expressions.parser import NUMBER, TYPOGRAPHY
 from bifkit.populations.population import Population
 
 _MOST_CHARACTERS = 100_000
 _MOST_DOTS = 1000  # in a line; tomllib needs memory in the square of the parts of a dotted key
 _FORMULAS = ("F", "W_inf", "tau_W")
 _CAPITALS = {"f": "F", "w_inf": "W_inf", "i": "I"}
-_TAU_FORMULA = re.compile(r"""^(\s*)["']?tau_w["']?(?=\s*=\s*["'])""", re.IGNORECASE)
+_NUMBER = re.compile(rf"\s*[-+]?{NUMBER}\s*")
+_TAU_FORMULA = re.compile(
+    rf"""^(\s*+)["']?tau_w["']?(?=\s*=\s*["'](?!{_NUMBER.pattern}["']))""", re.IGNORECASE
+)
 
 
 def _spelling(name: str) -> str:
@@ -72,6 +75,11 @@ def _population(entries: list[tuple[str, Any]], settings: Mapping[str, Any]) -> 
         if count > 1:
             raise InputError(f"{key} is given twice; letter case is ignored")
     arguments = {_spelling(key): value for key, value in (*entries, *settings.items())}
+    arguments |= {
+        key: float(value)
+        for key, value in arguments.items()
+        if isinstance(value, str) and _NUMBER.fullmatch(value)
+    }
     for role in _FORMULAS:
         if isinstance(text := arguments.get(role), str):
             try:

@@ -5,7 +5,7 @@ from typing import Any
 
 from bifkit.errors import InputError, unknown_name
 from bifkit.models.equations import Flow
-from bifkit.models.expressions import Expr, as_expression, from_json, names, to_json
+from bifkit.models.expressions import Expr, as_expression, from_json, names, to_json, to_text
 
 _SHOWN = 200  # characters of one formula in a repr
 _HINTS = {
@@ -77,7 +77,4 @@ class Formulas:
         return isinstance(other, Formulas) and (self.sides, self.aux) == (other.sides, other.aux)
 
     def __repr__(self) -> str:
-        texts = {name: str(side) for name, side in self.sides.items()}
-        return repr(
-            {name: text if len(text) <= _SHOWN else text[:_SHOWN] + "..." for name, text in texts.items()}
-        )
+        return repr({name: to_text(side, _SHOWN) for name, side in self.sides.items()})

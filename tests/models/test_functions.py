@@ -80,6 +80,9 @@ def test_differences_reach_the_stated_accuracy(scale):
     rough = system.equations(["I"]).at(u)
     exact = bk.System(text, {"I": 50, "s": scale}, state).equations(["I"]).at(u)
     np.testing.assert_allclose(rough.jacobian, exact.jacobian, rtol=1e-10)
+    states = u[:2] * np.linspace(-2, 2, 9)[:, None]
+    _, jacobians = rough.equations.batch(states, u[2:])
+    np.testing.assert_allclose(jacobians, exact.equations.batch(states, u[2:])[1], rtol=1e-7)
     q = np.array([(10 + 3j) * scale, 0.1 - 0.2j])
     for order, tolerance in ((2, 1e-9), (3, 1e-7), (4, 1e-6), (5, 1e-4)):
         vectors = [q, q, q.conj(), q.real, q.conj()][:order]

@@ -59,7 +59,7 @@ def _start(declared: Declarations, scope: FileScope) -> None:
     state |= {item.name: 0.0 for item in declared.definitions if item.kind == "variable"}
     for value in (*declared.initial, *declared.initial_formulas):
         if value.name not in state:
-            raise InputError(value.line.remark(unknown_name("variable", value.name, state)))
+            raise InputError(value.line.remark(unknown_name("variable", value.name[:60], state)))
     for value in declared.initial:
         state[value.name] = declared.number(value)
     scope.starting = True

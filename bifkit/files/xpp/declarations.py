@@ -32,6 +32,7 @@ _REFUSED = {
     "solve": f"solve declares an algebraic variable, {_NOT_AN_ODE}",
     "export": "export calls compiled code, which is not supported",
 }
+_INFINITY = 1e300  # files switch a pulse off with `par onset=inf`, but a parameter is finite
 _IGNORED = ("b", "se", "o")  # boundary conditions, sets of values, and options for output
 
 
@@ -140,6 +141,8 @@ class Declarations:
     def number(self, value: Value) -> float:
         """The leading number of a value, which is all that XPPAUT reads; 0 if there is none."""
         written = value.line.text
+        if re.fullmatch(r"[-+]?inf(inity)?", written):
+            return -_INFINITY if written[0] == "-" else _INFINITY
         leading = re.match(rf"[-+]?{NUMBER}", written)
         result = float(leading[0]) if leading else 0.0
         if math.isinf(result):

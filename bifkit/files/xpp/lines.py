@@ -60,7 +60,7 @@ def _until_end(path: Path, remarks: Remarks, included: list[Path]) -> Iterator[L
                 message = f"{excerpt(line.text)} starts with d, so it ends the model, as in XPPAUT"
                 remark(remarks, line, "end", f"{message}; if it is a comment, put # before it")
             return
-        elif not _is_comment(text):
+        elif text.startswith("%") or not _is_comment(text):  # any % line ends a block
             yield line._replace(text=text)
 
 

@@ -8,6 +8,7 @@ from bifkit.errors import InputError
 from bifkit.models.expressions.functions import OPERATORS, negation
 from bifkit.models.expressions.graph import ZERO, Expr, number, symbol
 from bifkit.models.expressions.parser import NUMBER, RELATIONS, SIGNS, Parser
+from bifkit.models.expressions.text import to_text
 
 _TIGHT = 7  # a sign and `not` take in every operator of at least this strength
 
@@ -36,7 +37,7 @@ class XppParser(Parser):
 
     token_pattern = re.compile(rf"i'|(?>{NUMBER})(?!\w)|\w+|{SIGNS}")
     strength: ClassVar[dict[str, int]] = {
-        **{"+": 4, "-": 4, "|": 4, "*": 6, "/": 6, "&": 6, "^": _TIGHT},
+        "+": 4, "-": 4, "|": 4, "*": 6, "/": 6, "&": 6, "^": _TIGHT,
         **dict.fromkeys(RELATIONS, _TIGHT),
     }
     powers_from_right = False
@@ -112,7 +113,7 @@ class XppParser(Parser):
 
 class _UsualParser(XppParser):
     strength: ClassVar[dict[str, int]] = {
-        **{"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "^": _TIGHT},
+        "|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "^": _TIGHT,
         **dict.fromkeys(RELATIONS, 4),
     }
     powers_from_right = True
@@ -125,7 +126,7 @@ class _AsWritten:
         return symbol(name)
 
     def call(self, name: str, args: Sequence[Expr]) -> Expr:
-        return symbol(f"{name}({', '.join(map(str, args))})"[:1000])
+        return symbol(f"{name}({', '.join(to_text(arg, 1000) for arg in args[:20])})")
 
     def shifted(self, name: str, offset: Expr) -> Expr:
         return self.call("shift", [symbol(name), offset])

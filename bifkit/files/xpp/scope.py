@@ -192,9 +192,9 @@ class FileScope:
         return self._global(row[index])
 
     def indices(self, first: Expr, last: Expr) -> range:
-        return range(
-            *(self._whole_number(limit, "each limit of a sum") + k for k, limit in enumerate((first, last)))
-        )
+        start, end = (self._whole_number(limit, "each limit of a sum") for limit in (first, last))
+        self.spend(max(end - start, 0))
+        return range(start, end + 1)
 
     def spend(self, steps: int) -> None:
         self._steps += steps

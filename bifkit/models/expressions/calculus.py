@@ -87,7 +87,8 @@ def switching_functions(root: Expr, name: str) -> list[Expr]:
         if steps.issuperset(node.args):
             continue
         if node.op in (*COMPARISONS, "max", "min"):
-            found[node.args[0] - node.args[1]] = None
+            a, b = node.args
+            found[b if a is ZERO else a - b] = None
         elif node.op in ("abs", "atan2"):
             found[node.args[0]] = None
         elif node.op == "floor":

@@ -1,6 +1,7 @@
 """The expression graph. Equal formulas are one object, and no traversal recurses."""
 
 import itertools
+import operator
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -100,6 +101,8 @@ def symbol(name: str) -> Expr:
     return _node(("symbol", name), "symbol", (), np.nan, name)
 
 
+# These are folded without numpy, whose error state costs more than the arithmetic.
+_CANNOT_FAIL = {op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "abs")}
 ZERO, ONE, MINUS_ONE = number(0), number(1), number(-1)
 
 
@@ -110,6 +113,8 @@ def apply(op: str, *operands: Expr | float) -> Expr:
         if arg.op != "number":
             # The key holds addresses, so that freeing a long chain of nodes does not recurse through it.
             return _shortcut(op, args) or _node((op, *map(id, args)), op, args, np.nan, "")
+    if op in _CANNOT_FAIL:
+        return number(_CANNOT_FAIL[op](*[arg.value for arg in args]))
     with np.errstate(all="ignore"):
         return number(OPERATIONS[op](*(np.float64(arg.value) for arg in args)))
 

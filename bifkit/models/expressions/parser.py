@@ -18,7 +18,8 @@ NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 SIGNS = r"\*\*|<=|>=|==|!=|&&|\|\||\S"
 RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
 # What a word processor or a PDF leaves in a pasted formula.
-TYPOGRAPHY = str.maketrans("−–×·⋅’′“”", "--***''\"\"") | {ord("≤"): "<=", ord("≥"): ">="}
+TYPOGRAPHY = str.maketrans(dict(zip("−–×·⋅‘’′“”", "--***'''\"\"", strict=True)) | {"≤": "<=", "≥": ">="})
+_NUMBER = re.compile(NUMBER)
 _SYNONYMS = {"**": "^", "&&": "&", "||": "|"}
 _MODULE = re.compile(r"\b(?:np|numpy|math|sp|sympy)\.(?=[A-Za-z])")
 _KEYWORDS = ("if", "else", "and", "or", "not")
@@ -126,12 +127,12 @@ class Parser:
         token = self.next
         if token == "(":
             return self.bracketed()
-        if re.fullmatch(NUMBER, token):
+        if _NUMBER.fullmatch(token):
             self.position += 1
             if math.isinf(float(token)):
                 raise InputError(f"the number {excerpt(token)} is too large")
             return number(float(token))
-        if not re.match(r"\w", token):
+        if not (token[:1].isalnum() or token[:1] == "_"):
             raise InputError(f"unexpected {excerpt(token)}" if token else "the formula is incomplete")
         self.position += 1
         return self.call(token) if self.next == "(" else self.name(token)
@@ -150,7 +151,7 @@ class _PythonParser(Parser):
     token_pattern = re.compile(rf"{NUMBER}|\w+|{SIGNS}")
     # & and | bind as `and` and `or` do, so that `v > 0 & v < 1` means what it appears to.
     strength: ClassVar[dict[str, int]] = {
-        **{"or": 1, "|": 1, "and": 2, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6},
+        "or": 1, "|": 1, "and": 2, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6,
         **dict.fromkeys(RELATIONS, 4),
     }
 

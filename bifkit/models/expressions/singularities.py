@@ -7,113 +7,9 @@ So (V + 40)/(1 − exp(−V/10 − 4)) becomes 10/exprel(−V/10 − 4), which i
 
 import math
 from collections.abc import Sequence
-from functools import reduce
-from operator import add, mul
 
 from bifkit.models.expressions.graph import ONE, ZERO, Expr, apply, fold, rebuilt
-
-Monomial = frozenset[tuple[Expr, int]]  # the nonzero powers of whatever is not a sum or a product
-Polynomial = dict[Monomial, float]
-Factor = tuple[Expr, int]  # a formula and its power, 1 or −1
-
-_MOST_TERMS = 32  # rate functions have a few; the bound keeps the cost in proportion to the model
-_DEEPEST = 12
-_ROUNDING = 2e-15  # 0.1*V + 4 counts as a multiple of V + 40, though 0.1*40 need not round to 4
-_UNIT: Monomial = frozenset()
-
-
-def _factors(node: Expr, power: int = 1) -> list[Factor]:
-    found: list[Factor] = []
-    stack = [(node, power)]
-    while stack:
-        node, power = stack.pop()
-        if len(found) + len(stack) >= _MOST_TERMS:
-            found.append((node, power))
-        elif node.op in ("mul", "div"):
-            stack += [(node.args[1], power if node.op == "mul" else -power), (node.args[0], power)]
-        elif node.op == "neg":
-            stack += [(node.args[0], power), (-ONE, 1)]
-        elif node.op == "pow" and (exponent := node.args[1].value) in (-2, -1, 2):
-            stack += [(node.args[0], power if exponent > 0 else -power)] * abs(int(exponent))
-        else:
-            found.append((node, power))
-    return found
-
-
-def _product(factors: Sequence[Factor]) -> Expr:
-    top, bottom = ([node for node, power in factors if power == side] for side in (1, -1))
-    return reduce(mul, top, ONE) / reduce(mul, bottom, ONE)
-
-
-def _merged(a: Monomial, b: Monomial, power: int = 1) -> Monomial:
-    powers = dict(a)
-    for atom, exponent in b:
-        powers[atom] = powers.get(atom, 0) + power * exponent
-    return frozenset(pair for pair in powers.items() if pair[1])
-
-
-def _add_multiple(total: Polynomial, part: Polynomial, monomial: Monomial, scale: float) -> None:
-    for term, coefficient in part.items():
-        term = _merged(term, monomial)
-        change = scale * coefficient
-        total[term] = total.get(term, 0.0) + change
-        if abs(total[term]) <= _ROUNDING * abs(change) < math.inf:
-            del total[term]
-
-
-def _polynomial(node: Expr, known: dict[Expr, Polynomial], depth: int = 0) -> Polynomial:
-    if node.op == "number":
-        return {_UNIT: node.value} if node.value else {}
-    if node in known:
-        return known[node]
-    atom = {frozenset([(node, 1)]): 1.0}
-    if depth > _DEEPEST or node.op not in ("add", "sub", "neg", "mul", "div"):
-        return atom
-    a, b = (_polynomial(arg, known, depth + 1) for arg in (node.args[0], node.args[-1]))
-    total = dict(a) if node.op in ("add", "sub") else {}
-    if node.op == "mul":
-        for monomial, coefficient in b.items():
-            _add_multiple(total, a, monomial, coefficient)
-    elif node.op == "div":
-        [(monomial, coefficient)] = b.items() if len(b) == 1 else [(frozenset([(node.args[1], 1)]), 1.0)]
-        _add_multiple(total, a, _merged(_UNIT, monomial, -1), 1 / coefficient)
-    else:
-        _add_multiple(total, b, _UNIT, 1.0 if node.op == "add" else -1.0)
-    known[node] = total if len(total) <= _MOST_TERMS else atom
-    return known[node]
-
-
-def _formula(polynomial: Polynomial) -> Expr:
-    def term(monomial: Monomial, coefficient: float) -> Expr:
-        powers = sorted(monomial, key=lambda pair: pair[0].serial)
-        return coefficient * _product(
-            [(atom ** abs(power), 1 if power > 0 else -1) for atom, power in powers]
-        )
-
-    return reduce(add, (term(*item) for item in polynomial.items()), ZERO)
-
-
-def _quotient(top: Polynomial, bottom: Polynomial) -> Polynomial | None:
-    """top/bottom, if that leaves no remainder and has no new pole where bottom vanishes."""
-    for leading, scale in bottom.items():
-        others = {atom for term in bottom if term != leading for atom, _ in term}
-        for pivot in sorted(
-            (atom for atom, power in leading if power == 1 and atom not in others),
-            key=lambda atom: atom.serial,
-        ):
-            remainder, quotient = dict(top), Polynomial()
-            while len(quotient) < _MOST_TERMS and (
-                terms := [term for term in remainder if dict(term).get(pivot, 0) > 0]
-            ):
-                term = max(terms, key=lambda term: dict(term)[pivot])
-                monomial, coefficient = _merged(term, leading, -1), remainder[term] / scale
-                if monomial in quotient:
-                    break
-                quotient[monomial] = coefficient
-                _add_multiple(remainder, bottom, monomial, -coefficient)
-            if not remainder:
-                return quotient
-    return None
+from bifkit.models.expressions.polynomials import Factor, Polynomial, divided, factorised, product
 
 
 def _exponential(node: Expr) -> tuple[float, Expr] | None:
@@ -121,7 +17,7 @@ def _exponential(node: Expr) -> tuple[float, Expr] | None:
     if node.op == "number":
         return node.value, ZERO
     scale, exponent = 1.0, ZERO
-    for factor, power in _factors(node):
+    for factor, power in factorised(node):
         if factor.op == "exp":
             exponent = apply("add" if power > 0 else "sub", exponent, factor.args[0])
         elif factor.op == "pow" and factor.args[0].value > 0:
@@ -149,7 +45,7 @@ def _vanishing(node: Expr) -> tuple[Expr, Expr] | None:
     """(u, g) if the node is u·g, where g is smooth and not zero at u = 0."""
     if pair := _two_exponentials(node):
         a, u, b, v = pair
-        if a * b >= 0:
+        if not a * b < 0:
             return None
         gap = u - v + math.log(-a / b) if 0 < -a / b < math.inf else ONE
         below = -b * apply("exp", v) * apply("exprel", gap)
@@ -183,19 +79,18 @@ def _cancelled(factors: list[Factor], index: int, known: dict[Expr, Polynomial])
     if not (split := _vanishing(node)):
         return None
     rest, kept, changed = factors[:index] + factors[index + 1 :], [(split[1], power)], False
-    for part, side in _factors(split[0], power):
+    for part, side in factorised(split[0], power):
         for place, (other, other_side) in enumerate(rest if side == power and part.op != "number" else ()):
             if other_side == side or other.op == "number":
                 continue
-            quotient = (
-                {_UNIT: 1.0}
-                if other is part
-                else _quotient(_polynomial(other, known), _polynomial(part, known))
-            )
-            if quotient is not None:
-                rest[place : place + 1] = _factors(_formula(quotient), other_side)
-                changed = True
-                break
+            if (left := divided(other, part, known)) is not None:
+                rest[place : place + 1] = factorised(left, other_side)
+            elif (left := divided(part, other, known)) is not None:
+                rest[place : place + 1] = factorised(left, side)
+            else:
+                continue
+            changed = True
+            break
         else:
             kept.append((part, side))
     return rest + kept if changed else None
@@ -253,13 +148,13 @@ def regularised(formulas: Sequence[Expr]) -> list[Expr]:
             return node
         if suspects.isdisjoint(node.args):
             return node
-        factors = _factors(node)
+        factors = factorised(node)
         if any(power < 0 and factor.op != "number" for factor, power in factors):
             for factor in [factor for factor in factors if factor[0] in suspects]:
                 if factor in factors and (fewer := _cancelled(factors, factors.index(factor), known)):
-                    factors, node = fewer, _product(fewer)
+                    factors, node = fewer, product(fewer)
             if safe := _without_overflow(factors):
-                factors, node = safe, _product(safe)
+                factors, node = safe, product(safe)
         if any(factor in suspects for factor, _ in factors):
             suspects.add(node)
         return node

@@ -1,9 +1,7 @@
 """Formulas as text for people, in the notation that `parse` reads."""
 
-from bifkit.models.expressions.graph import Expr, fold
+from bifkit.models.expressions.graph import Expr
 
-# Text cannot share subexpressions, so it may be exponentially longer than its graph.
-_LONGEST = 10_000
 _RELATION, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(6)
 _INFIX = {  # sign, strength, and the strengths that the left and the right operand need
     "lt": (" < ", _RELATION, _SUM, _SUM),
@@ -13,32 +11,39 @@ _INFIX = {  # sign, strength, and the strengths that the left and the right oper
     "sub": (" - ", _SUM, _SUM, _PRODUCT),
     "mul": ("*", _PRODUCT, _PRODUCT, _POWER),
     "div": ("/", _PRODUCT, _PRODUCT, _POWER),
-    "pow": ("**", _POWER, _ATOM, _POWER),
+    "pow": ("**", _POWER, _ATOM, _ATOM),
 }
 _NOT_FINITE = {"nan": "(0/0)", "inf": "(1/0)", "-inf": "(-1/0)"}
 
 
-def _operand(written: tuple[str, int], needed: int) -> str:
-    text, strength = written
-    return text if strength >= needed else f"({text})"
-
-
-def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
+def _pieces(node: Expr) -> tuple[int, list[str | tuple[Expr, int]]]:
+    """A node's strength, and its text, in which an operand comes with the strength that it needs."""
     if node.op == "symbol":
-        return node.name, _ATOM
+        return _ATOM, [node.name]
     if node.op == "number":
         text = repr(node.value).removesuffix(".0")
-        return _NOT_FINITE.get(text, text), _SIGN if node.value < 0 else _ATOM
+        return _SIGN if node.value < 0 else _ATOM, [_NOT_FINITE.get(text, text)]
     if node.op == "neg":
-        text, strength = "-" + _operand(args[0], _POWER), _SIGN
-    elif node.op in _INFIX:
+        return _SIGN, ["-", (node.args[0], _POWER)]
+    if node.op in _INFIX:
         sign, strength, left, right = _INFIX[node.op]
-        text = _operand(args[0], left) + sign + _operand(args[1], right)
-    else:
-        text, strength = f"{node.op}({', '.join(arg for arg, _ in args)})", _ATOM
-    return (text, strength) if len(text) <= _LONGEST else ("...", _ATOM)
+        return strength, [(node.args[0], left), sign, (node.args[1], right)]
+    listed: list[str | tuple[Expr, int]] = []
+    for arg in node.args:
+        listed += [", ", (arg, _RELATION)]
+    return _ATOM, [f"{node.op}(", *listed[1:], ")"]
 
 
-def to_text(root: Expr) -> str:
-    """The formula as text. A part longer than 10,000 characters is shown as "..."."""
-    return fold([root], _write)[0][0]
+def to_text(root: Expr, longest: int = 10_000) -> str:
+    """The formula as text. Text shares nothing and can be exponentially long, so it is cut off with "..."."""
+    written: list[str] = []
+    length = 0
+    stack: list[str | tuple[Expr, int]] = [(root, _RELATION)]
+    while stack and length <= longest:
+        if isinstance(piece := stack.pop(), str):
+            written.append(piece)
+            length += len(piece)
+        else:
+            strength, pieces = _pieces(piece[0])
+            stack += reversed(pieces if strength >= piece[1] else ["(", *pieces, ")"])
+    return "".join(written) if length <= longest else "".join(written)[:longest] + "..."

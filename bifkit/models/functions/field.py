@@ -1,5 +1,6 @@
 """The right-hand side of a System that is given as a Python function."""
 
+import logging
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
@@ -31,13 +32,16 @@ class FunctionField:
         """The equations at these values."""
         call, size = self.call or self._refuse(), len(state)
 
-        def function(u: Array) -> Array:
-            try:
-                return _values(
-                    call, u[:size], {**parameters, **dict(zip(free, u[size:].tolist(), strict=True))}
-                )
-            except (ArithmeticError, ValueError):  # which is how `math` says that it has left its domain
-                return np.full(size, np.nan)
+        def function(points: Array) -> Array:
+            rows, values = [], dict(parameters)
+            with np.errstate(all="ignore"):
+                for state, varied in zip(points[:, :size].copy(), points[:, size:].tolist(), strict=True):
+                    values.update(zip(free, varied, strict=True))
+                    try:
+                        rows.append([*call(state, values)])  # a copy, since a function may reuse its array
+                    except (ArithmeticError, ValueError):  # which is how `math` reports leaving its domain
+                        rows.append([np.nan] * size)
+            return _real(rows).reshape(-1, size)
 
         return DifferencedFlow(function, state, {name: parameters[name] for name in free})
 
@@ -58,12 +62,15 @@ class FunctionField:
         return self.name if self.call else f"<the function {self.name}, not attached>"
 
 
+def _real(values: object) -> Array:
+    """Python's ** gives a complex number where a real power has no value."""
+    array = np.array(values)
+    return (np.where(array.imag == 0, array.real, np.nan) if array.dtype.kind == "c" else array).astype(float)
+
+
 def _values(call: Call, state: Array, parameters: Mapping[str, float], time: float = 0.0) -> Array:
     with np.errstate(all="ignore"):
-        values = np.array(call(state.copy(), parameters, time))
-    if values.dtype.kind == "c":  # as Python's ** gives for a negative base
-        values = np.where(values.imag == 0, values.real, np.nan)
-    return values.astype(float, copy=False).ravel()
+        return _real(call(state.copy(), parameters, time)).ravel()
 
 
 def _working_call(
@@ -122,4 +129,5 @@ def from_function(
         scale = np.nan_to_num(abs(expected), posinf=0).max(axis=1, keepdims=True)
         if np.allclose(found, expected, rtol=0, atol=_SAME * scale, equal_nan=True):
             return Formulas(dict(zip(state, formulas, strict=True)), {}, parameters)
+    logging.getLogger("bifkit").info("The function %s cannot be traced, so it will be differenced.", name)
     return FunctionField(name, call)
