@@ -1,7 +1,7 @@
 """What the five views of a population have in common."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar, Self
@@ -12,6 +12,8 @@ from bifkit.errors import InputError, Undefined
 from bifkit.models.arrays import Array
 from bifkit.models.model import Model
 from bifkit.populations.population import Population
+
+DIFFERENCE = 2e-5  # the relative step in a parameter, which balances truncation against noise of 1e-14
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,6 +26,9 @@ class Level(Model):
     @property
     def parameters(self) -> Mapping[str, float]:
         return self.population.parameters
+
+    def parameter_name(self, name: str) -> str:
+        return self.population.parameter_name(name)
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -71,3 +76,22 @@ def _varied(cells: Population, free: tuple[str, ...], values: tuple[float, ...])
         return cells.replace(**dict(zip(free, values, strict=True)))
     except InputError as error:
         raise Undefined(str(error)) from None
+
+
+def parameter_slope(
+    measure: Callable[[Sequence[float]], Array], values: Sequence[float], index: int
+) -> Array:
+    """The derivative in one parameter by central differences; one-sided where `measure` ends being defined."""
+    step = DIFFERENCE * max(abs(values[index]), 1e-2)
+
+    def shifted(steps: int) -> Array:
+        return measure([*values[:index], values[index] + steps * step, *values[index + 1 :]])
+
+    try:
+        above = shifted(1)
+    except Undefined:
+        return (shifted(0) - shifted(-1)) / step
+    try:
+        return (above - shifted(-1)) / (2 * step)
+    except Undefined:
+        return (above - shifted(0)) / step

@@ -12,8 +12,9 @@ from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.models.equations import Flow, FlowLocal
 from bifkit.models.model import FlowModel
 from bifkit.populations.functions import parameter_names
-from bifkit.populations.level import Level
+from bifkit.populations.level import Level, parameter_slope
 from bifkit.populations.population import Population
+from bifkit.populations.stationary.jets import quotient
 from bifkit.populations.stationary.ramp import solve_ramped
 from bifkit.populations.stationary.state import (
     LEAST_SIGMA,
@@ -29,7 +30,6 @@ from bifkit.populations.stationary.sweep import LEAST_DRIFT, MEAN_TAU, MEAN_W, R
 from bifkit.populations.steady import steady_points
 
 EDGE = 1e-7  # in min G: nearer to the switching manifold, rounding spoils the derivatives of the rate
-DIFFERENCE = 2e-5  # the relative step in a parameter, which balances truncation against noise of 1e-14
 _FACTORIALS = np.array([math.factorial(k) for k in range(8)], dtype=float)
 
 
@@ -75,6 +75,31 @@ class MeanField(Level, FlowModel):
 
 def _solver(cells: Population, method: str) -> Solver:
     return solver(cells, method) if diffusion(cells) else solve_ramped
+
+
+def field(p: Mapping[str, float], s: Any, w: Any, rate: Any, W: Any, tau: Any) -> tuple[Any, dict[str, Any]]:
+    """f and, if the jets go that far, its derivatives by name; "drift" is (⟨W∞⟩ − w) / ⟨τ_W⟩ with its slopes.
+
+    Plain numbers serve for one state, where they are much faster, and arrays for many.
+    """
+    g, e_r, s_jump, w_jump = p["g"], p["e_r"], p["s_jump"], p["w_jump"]
+    drift = (W[0][0] - w) / tau[0][0]
+    f = (s_jump * rate[0][0] - s / p["tau_s"], drift + w_jump * rate[0][0])
+    if len(rate) == 1:
+        return f, {}
+    drift_A = (W[1][0] - drift * tau[1][0]) / tau[0][0]
+    drift_B = (W[0][1] - drift * tau[0][1]) / tau[0][0]
+    in_A = (s_jump * rate[1][0], drift_A + w_jump * rate[1][0])
+    in_B = (e_r * in_A[0] + s_jump * rate[0][1], e_r * in_A[1] + drift_B + w_jump * rate[0][1])
+    gradients = {
+        "s": (g * in_B[0] - 1 / p["tau_s"], g * in_B[1]),
+        "w": (-in_A[0], -in_A[1] - 1 / tau[0][0]),
+        "g": (s * in_B[0], s * in_B[1]),
+        "I": in_A,
+        "gs": in_B,
+        "drift": (drift, drift_A, drift_B),
+    }
+    return f, gradients
 
 
 class MeanFieldFlow(Flow):
@@ -127,11 +152,9 @@ class MeanFieldFlow(Flow):
         return np.column_stack(f), jacobians
 
     def expansion(self, s: Any, w: Any, values: Sequence[float], order: int) -> tuple[Any, Any, Any]:
-        """f, its gradients by name, and what they were made of. Plain numbers serve for one state, where they
-        are much faster, and arrays for many."""
+        """What `field` gives, and what it was made of."""
         cells, p, method = self.setting(values)
-        g, e_r, s_jump, w_jump = p["g"], p["e_r"], p["s_jump"], p["w_jump"]
-        A, B = p["I"] - w + g * s * e_r, g * s
+        A, B = p["I"] - w + p["g"] * s * p["e_r"], p["g"] * s
         if isinstance(s, float):
             jets, facts = method(cells, np.array([[A, B]]), order)
             rate, _, W, tau = jets[0].tolist()
@@ -140,41 +163,16 @@ class MeanFieldFlow(Flow):
         else:
             jets, facts = method(cells, np.column_stack([A, B]), order)
             rate, _, W, tau = np.moveaxis(jets, 0, -1)
-        drift = (W[0][0] - w) / tau[0][0]
-        f = (s_jump * rate[0][0] - s / p["tau_s"], drift + w_jump * rate[0][0])
-        if not order:
-            return f, None, None
-        drift_A = (W[1][0] - drift * tau[1][0]) / tau[0][0]
-        drift_B = (W[0][1] - drift * tau[0][1]) / tau[0][0]
-        in_A = (s_jump * rate[1][0], drift_A + w_jump * rate[1][0])
-        in_B = (e_r * in_A[0] + s_jump * rate[0][1], e_r * in_A[1] + drift_B + w_jump * rate[0][1])
-        gradients = {
-            "s": (g * in_B[0] - 1 / p["tau_s"], g * in_B[1]),
-            "w": (-in_A[0], -in_A[1] - 1 / tau[0][0]),
-            "g": (s * in_B[0], s * in_B[1]),
-            "I": in_A,
-            "gs": in_B,
-        }
-        return f, gradients, (p, rate, W, tau, (drift, drift_A, drift_B), facts)
+        return (*field(p, s, w, rate, W, tau), (p, rate, W, tau, facts))
 
     def difference(self, s: Any, w: Any, values: Sequence[float], index: int, order: int) -> Array:
         """The derivative in a free parameter of f and, for order 1, of the columns of ∂f/∂x."""
-        value = values[index]
-        step = DIFFERENCE * max(abs(value), 1e-2)
 
-        def shifted(steps: int) -> Array:
-            moved = [*values[:index], value + steps * step, *values[index + 1 :]]
+        def measure(moved: Sequence[float]) -> Array:
             f, gradients, _ = self.expansion(s, w, moved, order)
             return np.array([f, gradients["s"], gradients["w"]] if order else [f])
 
-        try:
-            above = shifted(1)
-        except Undefined:
-            return (shifted(0) - shifted(-1)) / step
-        try:
-            return (above - shifted(-1)) / (2 * step)
-        except Undefined:
-            return (above - shifted(0)) / step
+        return parameter_slope(measure, values, index)
 
 
 class MeanFieldLocal(FlowLocal):
@@ -195,7 +193,7 @@ class MeanFieldLocal(FlowLocal):
         self._series = np.zeros((3, 0, 0))
 
     def bilinear_gradient(self, left: AnyArray, right: AnyArray) -> ComplexArray:
-        p, rate, W, tau, (drift, drift_A, drift_B), _ = self._parts
+        (p, rate, W, tau, _), (drift, drift_A, drift_B) = self._parts, self._gradients["drift"]
         (of_s, of_w), (ds, dw), g, e_r = left.tolist(), right.tolist(), p["g"], p["e_r"]
         # The Hessian of leftᵀ f in A, B and the w that stands on its own, applied to `right`.
         jump, share = of_s * p["s_jump"] + of_w * p["w_jump"], of_w / tau[0][0]
@@ -226,14 +224,7 @@ class MeanFieldLocal(FlowLocal):
             quotients = np.zeros((2, size, size))
             quotients[0], quotients[1, 0, 0] = W, 1
             quotients[0, 0, 0] -= w
-            if cells.tau_W.constant:
-                quotients /= tau[0, 0]
-            else:
-                for i, j in np.ndindex(size, size):
-                    quotients[:, i, j] /= tau[0, 0]
-                    known = quotients[:, i, j].copy()
-                    quotients[:, i:, j:] -= known[:, None, None] * tau[: size - i, : size - j]
-                    quotients[:, i, j] = known
+            quotients = quotients / tau[0, 0] if cells.tau_W.constant else quotient(quotients, tau)
             factorials = _FACTORIALS[:size, None] * _FACTORIALS[:size]
             self._series = factorials * [p["s_jump"] * rate, quotients[0] + p["w_jump"] * rate, quotients[1]]
         return self._series
@@ -248,7 +239,9 @@ class MeanFieldLocal(FlowLocal):
         product, lone = [1.0], [0.0]
         for ds, dw in vectors:
             dA, dB = g * e_r * ds - dw, g * ds
-            lone = [dA * a + dB * b - dw * c for a, b, c in zip(lone, [0.0, *lone], product, strict=False)] + [0.0]
+            lone = [
+                dA * a + dB * b - dw * c for a, b, c in zip(lone, [0.0, *lone], product, strict=False)
+            ] + [0.0]
             product = [dA * a + dB * b for a, b in zip([*product, 0.0], [0.0, *product], strict=True)]
         first = sum(of_s[order - j][j] * term for j, term in enumerate(product))
         second = sum(of_w[order - j][j] * term for j, term in enumerate(product))
@@ -268,7 +261,9 @@ class MeanFieldLocal(FlowLocal):
         mean = ((d * x - b * y) / determinant, (a * y - c * x) / determinant)
         x, y = self._form([q, q])
         double = (((twice - d) * x + b * y) / resonance, (c * x + (twice - a) * y) / resonance)
-        terms = zip(self._form([q, q, conjugate]), self._form([q, mean]), self._form([conjugate, double]), strict=True)
+        terms = zip(
+            self._form([q, q, conjugate]), self._form([q, mean]), self._form([conjugate, double]), strict=True
+        )
         x, y = (cubic - 2 * first + second for cubic, first, second in terms)
         return float(((c * x + (lam - a) * y) / (c * q[0] + (lam - a) * q[1])).real / (2 * omega))
 

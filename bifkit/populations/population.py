@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -88,9 +88,10 @@ class Population:
         merged = {**inherited, **given}
         formulas = [_formula(role, merged[role], merged) for role in ROLES]
         wanted = dict.fromkeys((*COMMON, *parameter_names(*formulas)))
-        for key in given:
+        for key, value in given.items():
             if key not in wanted and key not in (*ROLES, "domain"):
-                raise unknown_name("parameter", key, [*wanted, *ROLES, "domain"])
+                # Only a name with a value already may be spelt in another case.
+                merged[_spelling(key, wanted, inherited.keys() - given.keys())] = value
         if missing := [key for key in wanted if key not in merged]:
             raise InputError(f"no value is given for {', '.join(missing)}")
         if not isinstance(domain := merged["domain"], str) or domain not in DOMAINS:
@@ -99,7 +100,9 @@ class Population:
         _check_values(values)
         functions = tuple(VoltageFunction.of(formula, values) for formula in formulas)
         tables = tabulate(functions, values["v_reset"], values["v_peak"], domain == "open")
-        vars(self).update(zip(ROLES, functions, strict=True), name=name, domain=domain, tables=tables, _values=values)
+        vars(self).update(
+            zip(ROLES, functions, strict=True), name=name, domain=domain, tables=tables, _values=values
+        )
         v = np.linspace(values["v_reset"], values["v_peak"], 65)
         if not (tau := self.tau_W(v)).min() > 0:
             place = "" if self.tau_W.constant else f" at v = {v[tau.argmin()]:.6g}"
@@ -130,6 +133,10 @@ class Population:
     def parameters(self) -> Mapping[str, float]:
         """Every number that may be set or freed."""
         return MappingProxyType(self._values)
+
+    def parameter_name(self, name: str) -> str:
+        """The population's own spelling of a parameter. Raises InputError if it has no such parameter."""
+        return name if name in self._values else _spelling(name, self._values, self._values)
 
     @property
     def kinks(self) -> Array:
@@ -231,6 +238,14 @@ class Population:
         formulas = "".join(f"{role}={getattr(self, role).text!r}, " for role in ROLES)
         values = ", ".join(f"{name}={value:.10g}" for name, value in self._values.items())
         return f"Population({formulas}domain={self.domain!r}, {values})"
+
+
+def _spelling(name: str, known: Collection[str], loose: Collection[str]) -> str:
+    """The one name that differs only in case, since a model file's names are kept in lower case."""
+    matches = [other for other in known if other in loose and other.casefold() == str(name).casefold()]
+    if len(matches) != 1 or matches[0] in COMMON:
+        raise unknown_name("parameter", name, known)
+    return matches[0]
 
 
 def _formula(role: str, source: object, declared: Mapping[str, Any]) -> Expr:

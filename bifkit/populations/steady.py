@@ -59,9 +59,13 @@ class _Firing:
         # At low rates s vanishes and w rises, until it has passed every value of W∞.
         highest = adaptation_range(self.cells)[1]
         with suppress(Undefined):
-            while mesh and self.noisy and (mesh[-1].w <= highest or mesh[-1].value <= 0) and mesh[-1].x > -1e18:
+            while (
+                mesh and self.noisy and (mesh[-1].w <= highest or mesh[-1].value <= 0) and mesh[-1].x > -1e18
+            ):
                 mesh.append(self.sample(mesh[-1].x - 4 * abs(mesh[-1].x - shift), mesh[-1]))
-                if mesh[-1].value > abs(mesh[-1].w) / 2 and mesh[-1].value > -2 * mesh[-1].x * abs(mesh[-1].slope):
+                if mesh[-1].value > abs(mesh[-1].w) / 2 and mesh[-1].value > -2 * mesh[-1].x * abs(
+                    mesh[-1].slope
+                ):
                     break
         return all_zeros(self.sample, mesh, RESOLUTION)
 
@@ -83,7 +87,9 @@ class _Firing:
             value = w - (W + W_A * step) - (tau + tau_A * step) * jump
             # The sign matters far from a zero, and every digit at one.
             size = abs(step) * (1 + abs(W_A))
-            if abs(miss) < 0.1 * (1 + abs(log_rate) / 10) and size * abs(miss) <= max(0.02 * abs(value), 1e-17):
+            if abs(miss) < 0.1 * (1 + abs(log_rate) / 10) and size * abs(miss) <= max(
+                0.02 * abs(value), 1e-17
+            ):
                 break
             if abs(step) < 1e-14 * abs(A) or (not self.noisy and gap < 1e-4 * RAMP and step < 0):
                 break
@@ -122,6 +128,8 @@ def resting_zeros(cells: Population) -> list[Sample]:
     low, high = max(low - margin, current - cells.rheobase + 1e-15), high + margin
     if low >= high:
         return []
-    mesh = [sample(low + (high - low) * share) for share in (0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6, 1)]
+    mesh = [
+        sample(low + (high - low) * share) for share in (0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6, 1)
+    ]
     zeros = all_zeros(sample, [point for point in mesh if math.isfinite(point.value)], 1e-15)
     return [zero for zero in zeros if abs(zero.value) < 1e-9 * (1 + abs(zero.w))]  # the others are jumps

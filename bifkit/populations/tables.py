@@ -22,7 +22,9 @@ SCAN = 1024  # samples in each stretch that is searched for kinks and inflection
 
 _POINTS = chebyshev.chebpts1(2 * DEGREE)  # none is an end, where a formula may jump
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, 2 * DEGREE - 1)).T
-_TO_POWERS = np.array([np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, DEGREE - k)) for k in range(DEGREE + 1)])
+_TO_POWERS = np.array(
+    [np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, DEGREE - k)) for k in range(DEGREE + 1)]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,9 @@ def _fit(formulas: list[Expr], edges: list[float], typical: Array, span: float) 
             series[abs(series) <= max(FIT_TOLERANCE / 4, 2 * error) * scale[:, None]] = 0
             pieces.append((low, series[:, : DEGREE + 1]))
         elif high - low < 1e-13 * span or len(pieces) + len(waiting) > MOST_PIECES:
-            raise InputError(f"{ROLES[errors.argmax()]} is singular, or varies too fast, near v = {middle:.6g}")
+            raise InputError(
+                f"{ROLES[errors.argmax()]} is singular, or varies too fast, near v = {middle:.6g}"
+            )
         else:
             waiting += [(low, middle, error), (middle, high, error)]
     return pieces

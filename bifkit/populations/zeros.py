@@ -33,13 +33,15 @@ def all_zeros(sampler: Sampler, mesh: Sequence[Sample], resolution: float) -> li
             a, b = waiting.pop()
             width, crosses = b.x - a.x, (a.value > 0) != (b.value > 0)
             start, end, rise = a.slope * width, b.slope * width, b.value - a.value
-            if not crosses and not min(abs(a.value), abs(b.value)) < 0.5 * max(abs(start), abs(end), abs(rise)):
+            if not crosses and not min(abs(a.value), abs(b.value)) < 0.5 * max(
+                abs(start), abs(end), abs(rise)
+            ):
                 continue
             if abs(width) > narrowest and not _monotone(start, end, rise):
                 middle = sampler(a.x + width / 2, a)
                 waiting += [(middle, b), (a, middle)]
             elif crosses:
-                found.append(_refined(sampler, a, b, resolution))
+                found.append(refined_zero(sampler, a, b, resolution))
     return found
 
 
@@ -51,7 +53,7 @@ def _monotone(start: float, end: float, rise: float) -> bool:
     return min(slope * rise for slope in slopes) > STEADY_SLOPE * max(map(abs, slopes)) * abs(rise)
 
 
-def _refined(sampler: Sampler, a: Sample, b: Sample, resolution: float) -> Sample:
+def refined_zero(sampler: Sampler, a: Sample, b: Sample, resolution: float) -> Sample:
     """Newton's method, kept inside the bracket, until the step is below `resolution` · (1 + |x|)."""
     best = min(a, b, key=lambda sample: abs(sample.value))
     for _ in range(60):

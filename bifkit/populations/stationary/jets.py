@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from bifkit.models.arrays import Array
 from bifkit.populations.stationary.inner import inner
 
@@ -58,3 +60,14 @@ def compose(jet: Array, coefficients: Array, argument: Array) -> None:
     for power in range(len(coefficients) - 1, -1, -1):
         multiply(jet, argument)
         jet[0, 0] += coefficients[power]
+
+
+def quotient(jets: Array, divisor: Array) -> Array:
+    """Several jets over one, for callers outside the kernels."""
+    size, left = len(divisor), jets.copy()
+    found = np.zeros_like(left)
+    for i in range(size):
+        for j in range(size - i):
+            found[:, i, j] = left[:, i, j] / divisor[0, 0]
+            left[:, i:, j:] -= found[:, i, j, None, None] * divisor[: size - i, : size - j]
+    return found

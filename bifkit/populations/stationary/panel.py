@@ -23,19 +23,19 @@ U, SOURCE = 4, 5  # rows of `work`, after the integrals of u, v u, W∞ u and τ
 W_ROW, TAU_ROW = np.arange(1, 3)  # of the tables
 
 
-def _radau() -> tuple[Array, Array, Array]:
+def radau(stages: int) -> tuple[Array, Array, Array]:
     """The nodes on (0, 1], the integration matrix, and the rows that give the last Legendre coefficients."""
-    series = np.zeros(STAGES + 1)
+    series = np.zeros(stages + 1)
     series[-2:] = -1, 1
     roots = np.sort(legendre.legroots(series).real)
     roots -= legendre.legval(roots, series) / legendre.legval(roots, legendre.legder(series))
     roots[-1] = 1
-    to_series = np.linalg.inv(legendre.legvander(roots, STAGES - 1))
-    integrals = legendre.legvander(roots, STAGES) @ legendre.legint(to_series, lbnd=-1)
+    to_series = np.linalg.inv(legendre.legvander(roots, stages - 1))
+    integrals = legendre.legvander(roots, stages) @ legendre.legint(to_series, lbnd=-1)
     return (roots + 1) / 2, integrals / 2, to_series[-2:].copy()
 
 
-NODES, INTEGRAL, TAIL = _radau()
+NODES, INTEGRAL, TAIL = radau(STAGES)
 WEIGHTS = INTEGRAL[-1].copy()
 
 

@@ -11,7 +11,14 @@ import numpy as np
 
 from bifkit.models.arrays import Array
 from bifkit.populations.stationary.state import solve
-from bifkit.populations.stationary.sweep import BOTTLENECK, LEAST_DRIFT, LOG_RATE, LOG_RATE_A, LOG_RATE_B, RATE
+from bifkit.populations.stationary.sweep import (
+    BOTTLENECK,
+    LEAST_DRIFT,
+    LOG_RATE,
+    LOG_RATE_A,
+    LOG_RATE_B,
+    RATE,
+)
 
 if TYPE_CHECKING:
     from bifkit.populations.population import Population

@@ -78,7 +78,9 @@ def solver(cells: "Population", method: str) -> Solver:
 def least_drift(cells: "Population", B: float) -> float:
     """The least value of F − B v above the reset. At A = −that lies the switching manifold."""
     edges, coefficients = cells.tables.edges, cells.tables.coefficients
-    facts = sweep(edges, coefficients, cells.parameters["v_reset"], 0.0, np.array([[0.0, B]]), 0, 0.0, _NO_STOPS)[1]
+    facts = sweep(
+        edges, coefficients, cells.parameters["v_reset"], 0.0, np.array([[0.0, B]]), 0, 0.0, _NO_STOPS
+    )[1]
     return float(facts[0, LEAST_DRIFT])
 
 
@@ -95,46 +97,54 @@ def lower_end(cells: "Population", s: float, w: float) -> float:
 
 def density(cells: "Population", point: Array, v: Array) -> Array:
     """ρ at the voltages v, for the one row (A, B) of `point`."""
-    inside = (v >= cells.tables.edges[0]) & (v < cells.parameters["v_peak"] + (0 if diffusion(cells) else math.inf))
-    rising, back = np.unique(v[inside & (v <= cells.parameters["v_peak"])], return_inverse=True)
-    stops = np.array([rising[::-1], np.zeros(len(rising))])
-    jets, facts = solve(cells, point, 0, 0.0, stops)
-    if facts[0, LOG_RATE] == -math.inf:
-        return np.where(v == jets[0, MEAN_V, 0, 0], math.inf, 0.0)
-    values = np.where(np.isnan(v), math.nan, 0.0)
+    values, v_peak = np.where(np.isnan(v), math.nan, 0.0), cells.parameters["v_peak"]
     if diffusion(cells):
+        inside = (v >= cells.tables.edges[0]) & (v < v_peak)
+        rising, back = np.unique(v[inside], return_inverse=True)
+        stops = np.array([rising[::-1], np.zeros(len(rising))])
+        solve(cells, point, 0, 0.0, stops)
         values[inside] = stops[1, ::-1][back]
+        return values
+    means = solve(cells, point, 0)[0][0, :, 0, 0]
+    if means[RATE]:
+        inside = (v >= cells.parameters["v_reset"]) & (v <= v_peak)
+        values[inside] = means[RATE] / (cells.F(v[inside]) + point[0, 0] - point[0, 1] * v[inside])
     else:
-        inside = (v >= cells.parameters["v_reset"]) & (v <= cells.parameters["v_peak"])
-        values[inside] = jets[0, RATE, 0, 0] / (cells.F(v[inside]) + point[0, 0] - point[0, 1] * v[inside])
+        values[v == means[MEAN_V]] = math.inf
     return values
 
 
-def density_profile(cells: "Population", points: Array, weights: Array) -> Profile:
-    """The weighted sum of the densities at the rows (A, B), on a mesh that is refined where it bends."""
-
-    def total(v: Array) -> Array:
-        parts = np.array([density(cells, point[None], v) for point in points])
-        return np.asarray(weights @ np.where(np.isinf(parts), 0.0, parts))
-
+def voltage_mesh(cells: "Population", points: Array) -> Array:
+    """A first mesh for the densities at the rows (A, B). A narrow one lies at its mean, so that is a node."""
     jets, facts = solve(cells, points, 0)
     v_reset, v_peak = cells.parameters["v_reset"], cells.parameters["v_peak"]
     low = min(v_reset, facts[:, LOWER_END].min()) if cells.domain == "open" else v_reset
-    # A narrow density lies at its mean, where an even mesh could miss it.
-    v = np.unique([*np.linspace(low, v_peak, 129), v_reset, *jets[:, MEAN_V, 0, 0]])
-    values = total(v)
-    rough = np.ones(len(v) - 1, dtype=bool)
-    for _ in range(24):
+    return np.unique([*np.linspace(low, v_peak, 129), v_reset, *jets[:, MEAN_V, 0, 0]])
+
+
+def refined_profile(function: Callable[[Array], Array], v: Array, mass: float, halvings: int) -> Profile:
+    """A density on the mesh v, with each cell halved until a straight line misplaces less than `mass`."""
+    values, rough = function(v), np.ones(len(v) - 1, dtype=bool)
+    for _ in range(halvings):
         where = np.flatnonzero(rough)
         middle = (v[where] + v[where + 1]) / 2
-        exact = total(middle)
-        # The mass that a straight line misplaces; so small that the trapezoid rule finds 1 to about 1e-5.
-        bent = abs(exact - (values[where] + values[where + 1]) / 2) * (v[where + 1] - middle) > 1e-7
+        exact = function(middle)
+        bent = abs(exact - (values[where] + values[where + 1]) / 2) * (v[where + 1] - middle) > mass
         v, values = np.insert(v, where + 1, middle), np.insert(values, where + 1, exact)
         rough[where] = bent
         if not (rough := np.insert(rough, where + 1, bent)).any():
             break
     return Profile(values, {"v": v})
+
+
+def density_profile(cells: "Population", points: Array, weights: Array) -> Profile:
+    """The weighted sum of the densities at the rows (A, B), on a mesh that gives its mass to about 1e-5."""
+
+    def total(v: Array) -> Array:
+        parts = np.array([density(cells, point[None], v) for point in points])
+        return np.asarray(weights @ np.where(np.isinf(parts), 0.0, parts))
+
+    return refined_profile(total, voltage_mesh(cells, points), 1e-7, 24)
 
 
 class Stationary:
@@ -172,12 +182,17 @@ class Stationary:
         if of not in _QUANTITIES:
             raise unknown_name("quantity", of, _QUANTITIES)
         if not all(isinstance(order, int) and order >= 0 for order in (s, w)) or s + w > 12:
-            raise InputError("the orders in s and w must be whole numbers, from 0 and adding up to at most 12")
+            raise InputError(
+                "the orders in s and w must be whole numbers, from 0 and adding up to at most 12"
+            )
         jet = self._solver(self._cells, self._point, s + w)[0][0, _QUANTITIES[of]]
         g, e_r = self._cells.parameters["g"], self._cells.parameters["e_r"]
         # ∂/∂s = g (e_r ∂/∂A + ∂/∂B) and ∂/∂w = −∂/∂A.
         shares = np.append(polynomial.polypow([g * e_r, g], s), np.zeros(s))
-        terms = (shares[j] * jet[s + w - j, j] * math.factorial(s + w - j) * math.factorial(j) for j in range(s + 1))
+        terms = (
+            shares[j] * jet[s + w - j, j] * math.factorial(s + w - j) * math.factorial(j)
+            for j in range(s + 1)
+        )
         return float((-1) ** w * sum(terms))
 
     def __repr__(self) -> str:
