@@ -23,7 +23,7 @@ _SETTLED = 0.9  # where |f / asymptote − 1| stays below 1, f cannot wind (Rouc
 _GROWTH = 2.0  # from one sampled frequency to the next, below the resonances
 _SAMPLES_PER_PERIOD = 4
 _MOST_SAMPLES = 6000
-_MOST_SEARCHES = 12
+_MOST_SEARCHES = 24
 _MOST_ITERATIONS = 16
 _WINDOW = 20  # samples in one rational fit: more would cost their cube, and add spurious roots
 _NOISE_IN_FIT = 1e-9  # singular values below this share of the largest carry no root
@@ -40,6 +40,11 @@ class Characteristic:
     period: float = 0.0  # the distance in frequency between its resonances, if it has any
     reach: float = 0.0  # the least frequency at which the count may stop
     ceiling: float = math.inf  # roots of a higher frequency are left out; it must lie between two resonances
+
+    @property
+    def fastest(self) -> float:
+        """The fastest rate that is known beforehand."""
+        return max((self.slow, *(abs(root) for root in self.asymptote)))
 
 
 class RootFinder:
@@ -63,31 +68,50 @@ class RootFinder:
     def _confirmed(self, problem: Characteristic, roots: list[complex]) -> list[complex]:
         """The roots, completed until the count agrees with them."""
         line = _Line(problem, _line_for(problem, roots))
+        deepest = max(0.9 * problem.floor, -2 * problem.fastest)
         for _ in range(_MOST_SEARCHES):
             missing = line.missing(roots)
-            following = max((root.real for root in roots if root.real < -_CRITICAL), default=-math.inf)
+            following = _first_stable(roots, -math.inf)
             if not missing and following > line.real:
                 return roots
-            guesses = [guess for guess in line.guesses(roots) if guess.real > min(following, line.real)]
-            found = self._extended(problem, roots, guesses[: abs(missing) + 3])
+            found = self._searched(line, roots, missing, min(following, line.real))
+            if len(found) == len(roots) and missing > 0 and line.dense:
+                found = self._scouted(problem, roots)
             if len(found) > len(roots):
                 roots = found
                 wanted = _line_for(problem, roots)
-                if wanted < line.real and not missing:
-                    line = _Line(problem, wanted)
+                # A root that was found by chance may lie far beyond others, which a nearer line counts faster.
+                if (wanted < line.real and not missing) or wanted > line.real / 2:
+                    line = _Line(problem, max(wanted, 4 * line.real))
             elif missing and not line.dense:
                 line.densify()
-            elif missing and line.real < -1e-3 * problem.slow:
+            elif missing and line.real < -_CRITICAL:
                 # What hides may be stable, and then the answer does not depend on it.
-                line = _Line(problem, line.real / 8)
+                line = _Line(problem, line.real / 30)
+                deepest = 0.0
             elif missing:
                 break
-            elif following == -math.inf and line.real > 0.9 * problem.floor:
-                line = _Line(problem, max(4 * line.real, 0.9 * problem.floor))
+            elif following == -math.inf and line.real > deepest:
+                line = _Line(problem, max(4 * line.real, deepest))
             else:
                 return roots
         if line.missing(roots):
             raise ComputationError("the eigenvalues that were located disagree with their count")
+        return roots
+
+    def _searched(self, line: "_Line", roots: list[complex], missing: int, beyond: float) -> list[complex]:
+        """The roots, and those that the line's samples suggest to the right of `beyond`."""
+        guesses = [guess for guess in line.guesses(roots) if guess.real > beyond]
+        return self._extended(line.problem, roots, guesses[: abs(missing) + 3])
+
+    def _scouted(self, problem: Characteristic, roots: list[complex]) -> list[complex]:
+        """The roots, and unstable ones that are too far from the axis to be seen from there."""
+        for real in max(problem.period, problem.slow) / 2 * 1.6 ** np.arange(12):
+            line = _Line(problem, float(real))
+            missing = line.missing(roots)
+            roots = self._searched(line, roots, missing + 4, 0.0)
+            if missing <= 0:
+                break
         return roots
 
     def _extended(
@@ -119,9 +143,13 @@ def _with_conjugates(roots: Sequence[complex]) -> ComplexArray:
     return np.array([root for pair in pairs for root in pair], dtype=complex)
 
 
+def _first_stable(roots: Sequence[complex], default: float) -> float:
+    return max((root.real for root in roots if root.real < -_CRITICAL), default=default)
+
+
 def _line_for(problem: Characteristic, roots: Sequence[complex]) -> float:
     """A real part a little to the left of the first stable root, as far as the floor allows."""
-    first = max((root.real for root in roots if root.real < -_CRITICAL), default=0.0)
+    first = _first_stable(roots, 0.0)
     return max(first - 0.1 * max(-first, problem.slow), 0.9 * problem.floor)
 
 
@@ -132,8 +160,7 @@ class _Line:
         self.problem, self.real, self.dense = problem, real, False
         self.omega: Array = np.empty(0)
         self.values: ComplexArray = np.empty(0, dtype=complex)
-        fastest = max(problem.slow, *(abs(root) for root in problem.asymptote), 0.0)
-        self._extend(max(problem.reach, fastest, 1.5 * problem.period))
+        self._extend(max(problem.reach, problem.fastest, 1.5 * problem.period))
 
     def missing(self, roots: Sequence[complex]) -> int:
         """How many roots to the right of the line are not among these."""
@@ -173,7 +200,8 @@ class _Line:
                 near = 0.02 * abs(guess - self.real)
                 if max(low, -near) <= guess.imag <= high and all(abs(guess - old) > near for old in guesses):
                     guesses.append(guess)
-        return sorted(guesses, key=lambda guess: -guess.real)
+        trusted = (guess for guess in guesses if abs(guess - self.real) < 2 * self.omega[-1])
+        return sorted(trusted, key=lambda guess: -guess.real)
 
     def densify(self) -> None:
         self.dense = True
@@ -182,7 +210,7 @@ class _Line:
     @property
     def _anchor(self) -> float:
         """A point to the left of the line, for factors that even out the function's growth."""
-        return self.real - max((self.problem.slow, *(abs(root) for root in self.problem.asymptote)))
+        return self.real - self.problem.fastest
 
     def _points(self, omega: Array) -> ComplexArray:
         """The path goes up the line, and at the ceiling turns right."""
@@ -268,15 +296,17 @@ def _polished(
     starts = [point for guess in guesses for point in (guess + 1e-4 * max(abs(guess), scale), guess)]
     pairs = list(zip(starts, function(np.array(starts, dtype=complex)).tolist(), strict=True))
     tracks = [pairs[index : index + 2] for index in range(0, len(pairs), 2)]
-    roots = []
+    roots, farthest = [], 10 * max(scale, *map(abs, guesses))
     for _ in range(_MOST_ITERATIONS):
         going, points = [], []
         for track in tracks:
             here = track[-1][0]
             size, step = max(abs(here), scale), _muller_step(track[-3:])
-            if abs(step) <= tolerance * size:
-                roots.append(here + step)
-            elif cmath.isfinite(step):
+            # One huge value at a distant point would make the step small too, so the secant must agree.
+            close = abs(here - track[-2][0]) + 100 * abs(_muller_step(track[-2:])) < 1e-2 * size
+            if not track[-1][1] or (close and abs(step) <= tolerance * size):
+                roots.append(here + step if track[-1][1] else here)
+            elif 0 < abs(step) < math.inf and size < farthest:
                 going.append(track)
                 points.append(here + step * min(1.0, size / abs(step)))
         if not going:

@@ -13,7 +13,7 @@ import numpy as np
 from bifkit.jit import kernel
 from bifkit.models.arrays import Array
 from bifkit.populations.closure.scheme import Scheme, density_at_edges, runaway
-from bifkit.populations.network.start import Start, default_step
+from bifkit.populations.network.start import Start, resting_step
 from bifkit.populations.population import Population
 from bifkit.populations.tables import evaluate
 
@@ -40,7 +40,7 @@ class Noiseless(Scheme):
         names = ("g", "I", "e_r", "tau_s", "s_jump", "w_jump", "v_reset", "v_peak")
         wall, stride = -math.inf if is_open else v_reset, (v_peak - v_reset) / (16 * resolution)
         self._constants = np.array([*(values[name] for name in names), wall, stride])
-        self._step = min(default_step(cells) / resolution, step or math.inf)
+        self._step = min(resting_step(cells) / resolution, step or math.inf)
         self.v = np.linspace(2 * v_reset - v_peak if is_open else v_reset, v_peak, BINS * (1 + is_open) + 1)
         self._rate, self._lowest = start.rate, math.inf
 

@@ -1,20 +1,21 @@
 """How the stationary density at frozen (s, w) answers small oscillations of s and w."""
 
+import cmath
 import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from bifkit.errors import Undefined
-from bifkit.models.arrays import AnyArray, ComplexArray
-from bifkit.populations.closure.response_kernel import MOST_CELLS, V, lay_mesh, respond
+from bifkit.models.arrays import AnyArray, Array, ComplexArray
+from bifkit.populations.closure.response_kernel import MOST_CELLS, W_INF, V, lay_mesh, respond
 from bifkit.populations.population import Population
 from bifkit.populations.stationary.state import diffusion, drives, solve
 from bifkit.populations.stationary.sweep import MEAN_TAU, MEAN_V, MEAN_W, RATE
 
 _HEADROOM = 1.5  # a mesh is laid for this many times the frequency asked for, so that few are needed
 _AGREEMENT = 1e-5  # with the stationary kernel; a mesh that is sound is a thousand times closer
-_REMEMBERS = 0.5  # |P̂| above which a neuron keeps its phase from one spike to the next
+_SPIKING_LAG = 1.5 * math.pi  # of P̂; on the presets' Hopf curves it is either below π or above 2π
 _RESONANT = 0.3  # |P̂| at the firing frequency, below which there is no resonance to sample; Poisson has 0.16
 
 
@@ -98,7 +99,7 @@ class DensityResponse(Response):
         nothing = np.zeros((1, *self._mesh.shape[1:]), dtype=complex)
         effects, density = self.driven(0.0, nothing, mass=1.0)
         rate, mean_W, _ = effects[:, 0].real.tolist()
-        scale = abs(self.mean_W) + abs(self._mesh[2]).max()
+        scale = abs(self._mesh[W_INF]).max() + 1e-12
         if not (
             abs(rate - self.rate) <= _AGREEMENT * (self.rate + 1e-12 / self.mean_tau)
             and abs(mean_W - self.mean_W) <= _AGREEMENT * scale
@@ -124,20 +125,37 @@ class DensityResponse(Response):
         return self.driven(lam, np.concatenate([self._sources, flux[None]]))
 
     def survey(self, depth: float) -> tuple[int, float, float]:
-        period = 2 * math.pi * self.rate
-        if not self._diffusion:
-            return -1, -math.inf, period
+        if not self._diffusion:  # exp(−λ / ν) soon dwarfs all else to the left of the axis
+            return -1, -5 * self.rate, 2 * math.pi * self.rate
         self.resolve(depth)
         self._escape, floor = self._real_poles(depth)
-        return -(self._escape is None), floor, period if self.coherence(period) > _RESONANT else 0.0
+        return -(self._escape is None), floor, self._period()
 
-    def coherence(self, omega: float) -> float:
-        """|P̂(iω)|: 1 for a neuron that fires like a clock, and small if it forgets its phase at this frequency."""
-        if self.rate < 1e-12 / self.mean_tau:  # the mesh may have cut the barrier short
-            return 0.0
-        self.resolve(omega)
-        _, sustained, passage = self._uncoupled(np.array([1j * omega]))[:, 0]
-        return float(abs(1 - 1j * omega * sustained / passage))
+    def interval_transform(self, omega: Array) -> ComplexArray:
+        """P̂(iω), whose size is 1 for a neuron that fires like a clock, and small if it forgets its phase."""
+        if self.rate < 1e-20 / self.mean_tau:  # the mesh may have cut the barrier short
+            return np.zeros(len(omega), dtype=complex)
+        self.resolve(float(omega.max()))
+        scale, sustained, passage = self._uncoupled(1j * omega)
+        # With a wall at the reset there is a second form, which keeps its digits however small P̂ is.
+        transform: ComplexArray = (passage - 1j * omega * sustained) / passage
+        return transform if self._fed < self._mesh.shape[1] else scale / passage
+
+    def _period(self) -> float:
+        """2π over the delay from reset to peak, or 0 if the noise blurs that delay.
+
+        It is 2πν, unless rare long rests lower the rate of neurons that otherwise fire regularly.
+        """
+        period = 2 * math.pi * self.rate
+        for _ in range(12):
+            here, next_ = self.interval_transform(np.array([period, 1.001 * period])).tolist()
+            if abs(here) < _RESONANT:
+                return 0.0
+            turn = -cmath.phase(next_ / here) / (2e-3 * math.pi)
+            if turn > 0.6:
+                break
+            period /= max(turn, 0.01)
+        return period
 
     def _uncoupled(self, lams: ComplexArray) -> ComplexArray:
         return respond(self._mesh, self._fed, self._diffusion, lams, self._sources[:0], 0.0)[2]
@@ -174,10 +192,10 @@ def response_at(cells: Population, s: float, w: float, coarseness: float = 1.0) 
 
 
 def hopf_mode(cells: Population, s: float, w: float, omega: float) -> str:
-    """ "spiking" if neurons that fire regularly lock to an oscillation of this frequency, else "bursting"."""
+    """The word "spiking" if a neuron needs a whole cycle or more from reset to peak, and else "bursting"."""
     response = DensityResponse(cells, s, w)
-    return (
-        "spiking"
-        if omega > math.pi * response.rate and response.coherence(omega) > _REMEMBERS
-        else "bursting"
-    )
+    # The lag is concave in ω and below ω / ν, so these steps cannot skip a turn before it passes the limit.
+    ladder = omega / 1.5 ** np.arange(17.0, -1, -1)
+    ladder = ladder[1.5 * ladder > min(response.rate, omega)]
+    lags = -np.unwrap(np.angle(response.interval_transform(ladder)))
+    return "spiking" if lags.max() > _SPIKING_LAG else "bursting"

@@ -13,11 +13,11 @@ import numpy as np
 
 from bifkit.jit import kernel
 from bifkit.models.arrays import Array, ComplexArray
+from bifkit.populations.stationary.inner import inner
 from bifkit.populations.stationary.landscape import (
     BOTTOM,
     DRIFT,
-    G_BOTTOM,
-    G_TOP,
+    M_BELOW,
     M_BOTTOM,
     M_TOP,
     PIECE,
@@ -42,6 +42,39 @@ MOST_CELLS = 4000
 V, G, W_INF, TAU_W, MEASURE = range(5)  # rows of a mesh
 
 
+@inner
+def _top(edges: Array, drift: Array, segments: Array, count: int, reset: int, D: float) -> tuple[int, float]:
+    """The segment and the place where the mesh starts: v_peak, or part of the way up a high barrier."""
+    height, well, _, _ = deepest(edges, segments, count, reset)
+    crest = -math.inf
+    for index in range(count - 1 if height > _BARRIER * D > 0 else -1, -1, -1):
+        piece, bottom, top = int(segments[index, PIECE]), segments[index, BOTTOM], segments[index, TOP]
+        if (edges[piece] + edges[piece + 1]) / 2 + bottom >= well:
+            crest = max(crest, segments[index, M_BOTTOM])
+            if crest - _BARRIER * D > segments[index, M_TOP]:
+                return index, crossing(drift, piece, POTENTIAL, crest - _BARRIER * D, bottom, top)
+    return 0, segments[0, TOP]
+
+
+@inner
+def _width(
+    drift: Array, piece: int, x: float, h: float, D: float, frequency: float, turn: float, decayed: float
+) -> float:
+    """The width, at most h, of a cell below x. `decayed` is by how many e-folds exp(M / D) has ceased to matter."""
+    here = polynomial(drift, piece, DRIFT, x)
+    for _ in range(400):
+        middle, there = polynomial(drift, piece, DRIFT, x - h / 2), polynomial(drift, piece, DRIFT, x - h)
+        change = abs(here - there) + 4 * abs(here + there - 2 * middle)
+        least, most = min(abs(here), abs(there)), max(abs(here), abs(there))
+        stiff = middle > 0 and decayed >= 0
+        layer = not D or h * most <= D * turn * (math.exp(min(decayed, 300.0) / 7) if stiff else 0.55)
+        smooth = h * change <= D * turn * turn / 8 or (stiff and change <= turn * least / 5)
+        if layer and smooth and frequency * h <= turn * max(least, D * turn / h):
+            break
+        h *= 0.75
+    return h
+
+
 @kernel
 def lay_mesh(
     edges: Array,
@@ -58,53 +91,27 @@ def lay_mesh(
     drift, segments = np.zeros((pieces, 4, coefficients.shape[2] + 1)), np.zeros((4 * pieces, 8))
     count = survey(edges, coefficients, A, B, drift, segments)
     reset = narrowest(edges, segments, count, v_reset)[0]
-    height, well, _, _ = deepest(edges, segments, count, reset)
-    first, start, crest = 0, segments[0, TOP], -math.inf
-    for index in range(count - 1, -1, -1):
-        piece = int(segments[index, PIECE])
-        if (
-            height > _BARRIER * D > 0
-            and (edges[piece] + edges[piece + 1]) / 2 + segments[index, BOTTOM] >= well
-        ):
-            crest = max(crest, segments[index, M_BOTTOM])
-            level = crest - _BARRIER * D
-            if level > segments[index, M_TOP]:
-                first = index
-                start = crossing(
-                    drift, piece, POTENTIAL, level, segments[index, BOTTOM], segments[index, TOP]
-                )
-                break
+    first, start = _top(edges, drift, segments, count, reset, D)
 
     mesh = np.empty((5, MOST_CELLS, STAGES))
-    turn, widest = _TURN * coarseness, coarseness * (edges[-1] - v_reset) / 5
-    cells, fed, decayed, h = 0, 0, 0.0, widest
+    widest = coarseness * (edges[-1] - v_reset) / 5
+    cells, fed, decayed = 0, 0, 0.0
     for index in range(first, count):
         piece = int(segments[index, PIECE])
         centre = (edges[piece] + edges[piece + 1]) / 2
-        x, bottom = start if index == first else segments[index, TOP], segments[index, BOTTOM]
+        x, bottom, h = start if index == first else segments[index, TOP], segments[index, BOTTOM], widest
         bottom = max(bottom, lower_end - centre) if index > reset else bottom
-        forward = segments[index, G_TOP] + segments[index, G_BOTTOM] > 0
         if index > first and segments[index - 1, PIECE] != piece:
-            decayed = min(
-                decayed, 0.0 if index == reset + 1 else 10.0
-            )  # a new layer starts; at a kink, a weak one
+            # A new layer starts at the reset, and a weak one at a kink.
+            decayed = min(decayed, 0.0 if index == reset + 1 else 10.0)
         while x > bottom and cells < MOST_CELLS:
-            here = polynomial(drift, piece, DRIFT, x)
-            h = min(3 * h, widest * (1 + max(v_reset - centre - x, 0.0) / widest / 4))
-            for _ in range(400):
-                h = min(h, x - bottom)
-                there = polynomial(drift, piece, DRIFT, x - h)
-                change = abs(here - there) + 4 * abs(
-                    here + there - 2 * polynomial(drift, piece, DRIFT, x - h / 2)
-                )
-                least, most = min(abs(here), abs(there)), max(abs(here), abs(there))
-                layer = not D or h * most <= D * turn * (
-                    math.exp(min(decayed, 300.0) / 7) if forward else 0.55
-                )
-                smooth = h * change <= D * turn * turn / 8 or (forward and change <= turn * least / 5)
-                if layer and smooth and frequency * h <= turn * max(least, D * turn / h):
-                    break
-                h *= 0.75
+            potential, regained = polynomial(drift, piece, POTENTIAL, x), 0.0
+            if (
+                reset < index < count - 1
+            ):  # below the reset, what has died out may grow again in a further well
+                regained = max(segments[index + 1, M_BELOW] - potential, 0.0) / D
+            h = min(3 * h, widest + max(v_reset - centre - x, 0.0) / 4, x - bottom)
+            h = _width(drift, piece, x, h, D, frequency, _TURN * coarseness, decayed - regained)
             for stage in range(STAGES):
                 node = x - h * NODES[stage]
                 mesh[V, cells, stage] = centre + node
@@ -112,11 +119,9 @@ def lay_mesh(
                 mesh[W_INF, cells, stage] = polynomial(coefficients, W_ROW, piece, node)
                 mesh[TAU_W, cells, stage] = polynomial(coefficients, TAU_ROW, piece, node)
                 mesh[MEASURE, cells, stage] = h * WEIGHTS[stage]
-            decayed = decayed + h * (here + there) / (2 * D) if forward and D else 0.0
-            if h < x - bottom:
-                x -= h
-            else:
-                x, h = bottom, widest
+            x = x - h if h < x - bottom else bottom
+            fall = potential - polynomial(drift, piece, POTENTIAL, x)
+            decayed = decayed + fall / D if fall > 0 and D else 0.0
             cells += 1
             fed += index <= reset or first > reset
     return mesh[:, :cells].copy(), fed
