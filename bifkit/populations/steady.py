@@ -74,12 +74,13 @@ class _Firing:
         s, span = self.gain * rate, values["v_peak"] - values["v_reset"]
         B = values["g"] * s
         point = np.array([[self._start(log_rate, B, near), B]])
+        last = math.inf
         for _ in range(60):
             jets, facts = self.solve(self.cells, point, 1)
             A, known = point.item(0), facts[0].tolist()
             gap, miss = known[LEAST_DRIFT], log_rate - known[LOG_RATE]
             if not math.isfinite(miss):  # at rest, or without decay
-                point[0, 0] += max(-gap, 0.0) + max(rate * span, 1e-3 * abs(A), RAMP)
+                point[0, 0] += max(-gap, 0.0) + max(rate * span, abs(A) / 2 if self.noisy else RAMP)
                 continue
             step = miss / known[LOG_RATE_A]
             (W, W_B), (W_A, _), (tau, tau_B), (tau_A, _) = jets[0, 2:].reshape(4, 2).tolist()
@@ -91,12 +92,14 @@ class _Firing:
                 0.02 * abs(value), 1e-17
             ):
                 break
-            if abs(step) < 1e-14 * abs(A) or (not self.noisy and gap < 1e-4 * RAMP and step < 0):
+            stalled = last / 2 <= abs(step) < 1e-13 * (1 + abs(A))  # at the rounding of G
+            if stalled or (not self.noisy and gap < 1e-3 * RAMP and step < 0):
                 break
+            last = abs(step)
             # ln ν is concave in A, so Newton's method converges; without noise it must stay above the manifold.
             if not self.noisy and (step < 0 or gap < RAMP):
-                step = max(gap * math.expm1(min(step / gap, 30.0)), 1e-5 * RAMP - gap)
-            point[0, 0] += step
+                step = max(gap * math.expm1(min(step / gap, 30.0)), (0.5 if gap > RAMP else 5e-4) * RAMP - gap)
+            point[0, 0] += max(step, -1 - abs(A) - abs(gap))
         else:
             raise Undefined(f"no current gives the rate {rate:g}")
         in_A = (1 - known[LOG_RATE_B] * B) / known[LOG_RATE_A]
@@ -112,7 +115,7 @@ class _Firing:
         if not self.noisy and abs(change) > 1e-3:
             return max(gap, 1e-3 * RAMP) * math.exp(change) - least_drift(self.cells, B)
         # A is nearly linear in ν where neurons fire regularly, and in ln ν where they escape by chance.
-        return A + in_A * (math.expm1(change) if gap > 0 else change)
+        return A + in_A * (math.expm1(change) if gap > 0 and change < 3 else change)
 
 
 def resting_zeros(cells: Population) -> list[Sample]:

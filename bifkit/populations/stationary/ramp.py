@@ -31,8 +31,9 @@ def solve_ramped(cells: "Population", points: Array, order: int) -> tuple[Array,
     jets, facts = solve(cells, points, order)
     for index in np.flatnonzero(abs(facts[:, LEAST_DRIFT] - RAMP / 2) < RAMP / 2):
         gap, v = facts[index, LEAST_DRIFT], facts[index, BOTTLENECK]
-        resting = np.array([0.0, v, float(cells.W_inf(v)), float(cells.tau_W(v))])
-        slope = (solve(cells, points[index : index + 1] + [RAMP - gap, 0], 0)[0][0, :, 0, 0] - resting) / RAMP
+        ends = points[index] + [[-gap - 1e-4 * RAMP, 0], [RAMP - gap, 0]]
+        resting, firing = solve(cells, ends, 0)[0][..., 0, 0]
+        slope = (firing - resting) / RAMP
         jets[index] = 0
         jets[index, :, 0, 0] = resting + gap * slope
         if order:
