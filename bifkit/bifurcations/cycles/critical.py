@@ -25,6 +25,7 @@ from bifkit.models.model import Bounds, FlowModel
 
 # A torus curve stops at this angle from a strong resonance, where it meets another curve and is singular.
 RESONANT = 5e-3
+SMALLEST = 2e-2  # swing; near a Bautin point the conditioning grows like its power −4
 STIFF_INTERVALS = 100  # at the most, for resolving the decay of v where the orbit itself needs none
 
 
@@ -53,10 +54,43 @@ def _bordered(
     return (GAUSS.value @ pieces).reshape(-1, n), found[:n], found[-extra:]
 
 
+def _turned(linear: Collocation, direction: Array) -> tuple[Numbers, Numbers]:
+    """The derivatives of ∂f/∂y and ∂f/∂p along a direction. They only steer Newton's method."""
+    reach = math.sqrt(linear.field.flow.accuracy) / (abs(direction).max() or 1.0)
+    _, jacobians, sensitivities = linear.field(linear.states + reach * direction)
+    return (jacobians - linear.jacobians) / reach, (sensitivities - linear.sensitivities) / reach
+
+
+def _gradient(linear: Collocation, integrand: Numbers, in_state: Numbers, in_parameters: Numbers) -> Numbers:
+    """The gradient of an integral over one period, from the integrand and its derivatives at the Gauss points."""
+    steps = np.repeat(linear.steps, DEGREE)
+    weights = steps * np.tile(WEIGHTS, len(linear.steps))
+    in_steps = (weights * integrand).reshape(-1, DEGREE).sum(axis=1)
+    parts = _quadrature(steps[:, None] * in_state), in_steps, (0.0, in_steps.sum()), weights @ in_parameters
+    return np.concatenate(parts)
+
+
+class PlanarFoldProblem(CycleProblem):
+    """Folds of cycles in the plane, where ∮ div f = 0. Unlike g, that stays well scaled along a canard."""
+
+    kind, smallest = "LPC", SMALLEST
+
+    def linearise(self, u: Array) -> Collocation:
+        linear = super().linearise(u)
+        (first, first_in_p), (second, second_in_p) = (_turned(linear, axis) for axis in np.eye(2))
+        divergence = linear.jacobians[:, 0, 0] + linear.jacobians[:, 1, 1]
+        gradient = _gradient(linear, divergence, first[:, 0] + second[:, 1], first_in_p[:, 0] + second_in_p[:, 1])
+        linear.impose(gradient[[self.frame.tail]], gradient[None])  # the integral is its own slope in log T
+        return linear
+
+    def summary(self, node: Cycle) -> Summary:
+        return replace(super().summary(node), stable=node.linear.multipliers.stable(1))
+
+
 class CriticalProblem(CycleProblem):
     """A curve of one kind of bifurcation. For a torus, θ is the last unknown."""
 
-    smallest = 2e-2  # near a Bautin point the conditioning grows like the swing to the power −4
+    smallest = SMALLEST
 
     def __init__(
         self, model: FlowModel, bounds: Bounds, max_period: float | None, kind: str, angle: float = 0.0
@@ -113,7 +147,7 @@ class CriticalProblem(CycleProblem):
         return v, w, factors, v_start @ w_start
 
     def linearise(self, u: Array) -> Collocation:
-        linear, frame = super().linearise(u), self.frame
+        linear = super().linearise(u)
         borders = self._borders
         if borders is None:  # close to the curve, any borders give the critical solutions
             noise = np.random.default_rng(0).normal(size=(2, *linear.states.shape))
@@ -123,36 +157,22 @@ class CriticalProblem(CycleProblem):
         linear.modes = v, w
 
         # The gradient of w · (J v + τ f). By symmetry, differences of the Jacobian along v give that of J v.
-        in_state, in_parameters = self._turned(linear, v.real)
+        in_state, in_parameters = _turned(linear, v.real)
         if self.kind == "NS":
-            turned = self._turned(linear, v.imag)
+            turned = _turned(linear, v.imag)
             in_state, in_parameters = in_state + 1j * turned[0], in_parameters + 1j * turned[1]
         push = (linear.jacobians @ v[:, :, None])[:, :, 0]
         if self.kind == "LPC":
             push += factors[0] * linear.velocities
             in_state += factors[0] * linear.jacobians
             in_parameters += factors[0] * linear.sensitivities
-        w = w * np.repeat(linear.steps, DEGREE)[:, None]
-        weighted = w * np.tile(WEIGHTS, frame.count)[:, None]
-        in_steps = (weighted * push).reshape(frame.count, -1).sum(axis=1)
-        gradient = np.concatenate(
-            (
-                _quadrature((w[:, None] @ in_state)[:, 0]),
-                in_steps,
-                (0.0, in_steps.sum()),
-                weighted.ravel() @ in_parameters.reshape(weighted.size, -1),
-                [-1j * product] if self.kind == "NS" else [],
-            )
-        )
+        across = w[:, None]
+        gradient = _gradient(linear, (w * push).sum(axis=1), (across @ in_state)[:, 0], (across @ in_parameters)[:, 0])
+        if self.kind == "NS":
+            gradient = np.append(gradient, -1j * product)
         g, parts = -factors[-1], 2 if self.kind == "NS" else 1
         linear.impose(np.array([g.real, g.imag][:parts]), np.array([gradient.real, gradient.imag][:parts]))
         return linear
-
-    def _turned(self, linear: Collocation, direction: Array) -> tuple[Numbers, Numbers]:
-        """The derivatives of ∂f/∂y and ∂f/∂p along a direction. They only steer Newton's method."""
-        reach = math.sqrt(self.flow.accuracy) / (abs(direction).max() or 1.0)
-        _, jacobians, sensitivities = linear.field(linear.states + reach * direction)
-        return (jacobians - linear.jacobians) / reach, (sensitivities - linear.sensitivities) / reach
 
     def summary(self, node: Cycle) -> Summary:
         angle = self._angle(node.u)

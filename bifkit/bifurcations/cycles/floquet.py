@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from bifkit.bifurcations.cycles.basis import DEGREE, GAUSS, RADAU, WEIGHTS, Scheme
+from bifkit.bifurcations.cycles.basis import DEGREE, END_SLOPE, GAUSS, RADAU, WEIGHTS, Scheme
 from bifkit.bifurcations.cycles.kernels import across_flow, block_product, condense, sweep
 from bifkit.bifurcations.cycles.orbit import Orbit, subdivided, times_within
 from bifkit.models.arrays import Array
@@ -19,7 +19,7 @@ Field = Callable[[Array], tuple[Array, Array, Array]]
 TRUSTED = 0.02  # with the trivial multiplier further than this from 1, the others say nothing
 REACH = 5.0  # |λ| · time that one factor may span; it has the mode's growth right to 10⁻⁴
 PIECES = 400  # beyond this many factors, modes that only decay are damped rather than resolved
-STIFF = 300.0  # |λ| · time, above which f magnifies the orbit's error more than differentiating it does
+STIFF = 50.0  # |λ| · time, above which f magnifies the orbit's error more than differentiating it does
 SPREAD = 1e5  # of the moduli that may share a block of the Schur form, which costs as many digits
 SWEEPS = 40
 
@@ -68,13 +68,17 @@ class Multipliers:
 def multipliers(field: Field, orbit: Orbit, jacobians: Array) -> Multipliers:
     """From the orbit, and ∂f/∂y at its Gauss points."""
     steps = orbit.edges[1:] - orbit.edges[:-1]
+    spans = stiffness(jacobians, steps)
     if jacobians.shape[1] == 2:  # Liouville's formula is exact, however stiff the orbit
         divergence = (jacobians[:, 0, 0] + jacobians[:, 1, 1]).reshape(-1, DEGREE) @ WEIGHTS
         velocities = field(orbit.values[:-1:DEGREE])[0]
+        if spans.max() > STIFF:
+            arriving, leaving = np.roll(END_SLOPE @ orbit.pieces, 1, axis=0), END_SLOPE[::-1] @ orbit.pieces
+            stiff = np.minimum(spans, np.roll(spans, 1)) > STIFF
+            velocities[stiff] = (arriving - leaving)[stiff]
         _, trivial = across_flow(_transfers(GAUSS, jacobians, steps), velocities)
         return Multipliers([complex(divergence @ steps)], _distance(trivial))
 
-    spans = stiffness(jacobians, steps)
     pieces = _pieces(spans, jacobians, steps)
     if pieces is None:
         return Multipliers([complex(math.nan)] * (jacobians.shape[1] - 1), math.inf)
@@ -86,7 +90,8 @@ def multipliers(field: Field, orbit: Orbit, jacobians: Array) -> Multipliers:
         path = np.concatenate((orbit.at(edges[:-1])[:, None], states.reshape(len(edges) - 1, stages, -1)), 1)
         velocities = np.where(np.repeat(spans > STIFF, pieces)[:, None], RADAU.slope[-1] @ path, velocities)
     starts = np.concatenate((velocities[-1:], velocities[:-1]))
-    blocks, trivial = across_flow(_transfers(RADAU, jacobians, edges[1:] - edges[:-1]), starts)
+    turned, trivial = across_flow(_transfers(RADAU, jacobians, edges[1:] - edges[:-1]), starts)
+    blocks = turned[:, 1:, 1:].copy()
     if not np.isfinite(blocks).all():
         return Multipliers([complex(math.nan)] * blocks.shape[1], math.inf)
     return Multipliers(product_logs(blocks), _distance(trivial))

@@ -12,14 +12,12 @@ import math
 
 import numpy as np
 
-from bifkit.bifurcations.cycles.basis import GAUSS
+from bifkit.bifurcations.cycles.basis import END_SLOPE, GAUSS
 from bifkit.bifurcations.cycles.orbit import Orbit
 from bifkit.models.arrays import Array
 
 RIGIDITY = 0.5  # lower, and the mesh chases changes of shape; much higher, and it lets go of slow spikes
 LOG_UNIT = 2.5  # the change in log T, or in every σ, that counts as much as a parameter's whole range
-
-_END_SLOPE = np.polynomial.polynomial.polyfit(GAUSS.points - 1, GAUSS.slope, len(GAUSS.points) - 1)[0]
 
 
 class Frame:
@@ -35,7 +33,7 @@ class Frame:
         self.tail = self.stretches.stop
 
         growth = (np.roll(self.shares, -1) / self.shares)[:, None]
-        self.gauge = np.hstack((growth * (_END_SLOPE @ reference.pieces) / RIGIDITY, growth))
+        self.gauge = np.hstack((growth * (END_SLOPE @ reference.pieces) / RIGIDITY, growth))
         self._anchors = reference.pieces[:, -1]
 
         state_unit = math.sqrt(reference.values.size / 2)  # many variables count no more than two

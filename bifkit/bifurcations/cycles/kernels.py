@@ -144,7 +144,7 @@ def chain(local: Array, n: int, gauge: Array, gauge_forcing: Array) -> tuple[Arr
 def across_flow(transfers: Array, velocities: Array) -> tuple[Array, float]:
     """Split a ring of matrices, which should carry each velocity to the next, along and across the flow.
 
-    Returns their parts across it, and the product of their parts along it: the trivial multiplier.
+    Returns them in frames whose first axis is the flow, and their product along it: the trivial multiplier.
     """
     count, n = velocities.shape
     frames = np.zeros((count, n, n + 1))  # a velocity, and rows of which the first points along it
@@ -152,22 +152,23 @@ def across_flow(transfers: Array, velocities: Array) -> tuple[Array, float]:
         for a in range(n):
             frames[k, a, 0], frames[k, a, a + 1] = velocities[k, a], 1.0
         triangulate(frames[k], 1)
-    blocks, carried, trivial = np.zeros((count, n - 1, n - 1)), np.empty(n), 1.0
+    turned, trivial = np.zeros((count, n, n)), 1.0
     for k in range(count):
         for j in range(n):
             for a in range(n):
-                carried[a] = 0.0
+                carried = 0.0
                 for b in range(n):
-                    carried[a] += transfers[k, a, b] * frames[k, j, b + 1]
-            for i in range(1 if j else 0, n if j else 1):
-                total = 0.0
-                for a in range(n):
-                    total += frames[(k + 1) % count, i, a + 1] * carried[a]
-                if j:
-                    blocks[k, i - 1, j - 1] = total
-                else:
-                    trivial *= total
-    return blocks, trivial
+                    carried += transfers[k, a, b] * frames[k, j, b + 1]
+                for i in range(n):
+                    turned[k, i, j] += frames[(k + 1) % count, i, a + 1] * carried
+        # A growing mode magnifies the error in the velocity's direction. The Schur complement takes that out.
+        leak, growth = 0.0, 1.0
+        for i in range(1, n):
+            for j in range(1, n):
+                leak += turned[k, 0, j] * turned[k, i, j] * turned[k, i, 0]
+                growth += turned[k, i, j] * turned[k, i, j]
+        trivial *= turned[k, 0, 0] - leak / growth
+    return turned, trivial
 
 
 @kernel

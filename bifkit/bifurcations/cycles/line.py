@@ -8,6 +8,7 @@ from bifkit.bifurcations.cycles.collection import Collection, between, crossings
 from bifkit.bifurcations.cycles.simulated import seed_of_trace
 from bifkit.bifurcations.cycles.tracing import Seed
 from bifkit.errors import BifkitError
+from bifkit.models.arrays import Array
 from bifkit.models.system import System
 from bifkit.results.curve import Curve
 
@@ -45,14 +46,15 @@ class Line(Collection):
                 continue
             if any(curve.own("stable")[row : row + 2].any() for curve, row, _ in rests):
                 continue
-            model = self.model.replace(**{self.name: value})
+            model, duration = self.model.replace(**{self.name: value}), None
             if isinstance(model, System):
                 curve, row, part = rests[0]
                 state = np.array([between(curve[name], row, part) for name in model.state])
+                duration = _long_enough(model, state)
                 state += NUDGE * np.cos(np.arange(len(state))) * np.where(state, state, NUDGE)
                 model = model.replace(state=dict(zip(model.state, state.tolist(), strict=True)))
             try:
-                trace = simulate(model, start="rest" if isinstance(model, System) else "firing")
+                trace = simulate(model, duration, start="rest" if isinstance(model, System) else "firing", tolerance=1e-7)
                 seed = seed_of_trace(trace, self.name, self.diagram.bounds[self.name])
             except BifkitError:
                 failed += 1
@@ -71,6 +73,13 @@ class Line(Collection):
                     return 1
                 doubtful |= bool(np.isnan(stable).all()) or _has_doubled(curve, row)
         return -1 if doubtful else 0
+
+
+def _long_enough(model: System, rest: Array) -> float | None:
+    """Time to leave an equilibrium, and for some dozens of turns at the pace of its slowest mode."""
+    spectrum = np.linalg.eigvals(np.nan_to_num(model.equations().batch(rest[None], np.empty(0))[1][0]))
+    slowest, growth = abs(spectrum).min(), spectrum.real.max()
+    return float(300 / slowest + 10 / max(growth, slowest / 100)) if slowest else None
 
 
 def _has_doubled(curve: Curve, row: int) -> bool:

@@ -11,7 +11,7 @@ from bifkit.bifurcations.cycles import meshing
 from bifkit.bifurcations.cycles.basis import GAUSS
 from bifkit.bifurcations.cycles.collocation import Collocation
 from bifkit.bifurcations.cycles.endings import HOMOCLINIC, Swing, bottleneck
-from bifkit.bifurcations.cycles.floquet import Multipliers
+from bifkit.bifurcations.cycles.floquet import TRUSTED, Multipliers
 from bifkit.bifurcations.cycles.frame import LOG_UNIT, Frame
 from bifkit.bifurcations.cycles.orbit import Orbit, node_times
 from bifkit.continuation.corrector import Diverged, correct, correct_along
@@ -27,6 +27,7 @@ Cycle = Node[Collocation]
 
 PACE = Pace(longest=0.08, bend=0.2, tolerance=1e-6, steps=3000)
 OVERDUE = 1.6  # a step may end on a mesh that is this much too coarse, which is 17 times the tolerance
+FINEST = 3.0  # times as many intervals as the orbit needs, where the multipliers need more
 AT_MAX_PERIOD = End(Stop.PERIOD)
 
 # Without a largest period from the user, a curve stops when its parameters have all but converged: this near
@@ -87,6 +88,7 @@ class CycleProblem(Problem[Collocation]):
         self.tail_scales = np.concatenate(([LOG_UNIT], self.high - self.low))
         self._surveys: dict[Cycle, Survey] = {}
         self._last_swing = 0.0
+        self._fineness = 1.0
 
     def begin(self, orbit: Orbit, values: Array, sizes: Array) -> Array:
         """Make an orbit the reference, and give its unknowns. `sizes` are the units of the state."""
@@ -98,6 +100,10 @@ class CycleProblem(Problem[Collocation]):
         self.limits = limits
         self.adopt(Frame(orbit.scaled(1 / sizes), sizes, self.tail_scales))
         return self.frame.pack(self.frame.reference.values, tail)
+
+    def place(self, values: Array) -> str:
+        """The free parameters' values, for a message."""
+        return ", ".join(f"{name} = {value:.7g}" for name, value in zip(self.bounds, values, strict=False))
 
     def adopt(self, frame: Frame) -> None:
         self.frame = frame
@@ -121,13 +127,16 @@ class CycleProblem(Problem[Collocation]):
 
     def settle(self, node: Cycle) -> Cycle:
         self.frame = node.linear.frame
-        stale = self._is_stale(node)
+        error, before = node.linear.multipliers.error, self._fineness
+        change = 1.3 if error > TRUSTED / 10 else 0.9 if error < TRUSTED / 300 else 1.0
+        self._fineness = min(max(before * change, 1.0), FINEST)
+        stale = self._fineness > before or self._is_stale(node)
         for _ in range(12):
-            demand = self.demand(node)
+            demand, survey = self.demand(node), self.survey(node)
             if not stale and demand.max() <= 1:
-                self._last_swing = self.survey(node).swing.size
+                self._last_swing = survey.swing.size
                 return node
-            node, stale = self.moved(node, meshing.mesh_for(self.survey(node).orbit.edges, demand)), False
+            node, stale = self.moved(node, meshing.mesh_for(survey.orbit.edges, self._fineness * demand)), False
         raise ComputationError("no mesh resolves the orbit; check that the model is smooth along it")
 
     def _is_stale(self, node: Cycle) -> bool:
@@ -135,7 +144,7 @@ class CycleProblem(Problem[Collocation]):
         frame, orbit = self.frame, self.survey(node).orbit
         slopes, reference = (GAUSS.slope @ orbit.pieces).ravel(), frame.slopes.ravel()
         turned = slopes @ reference < 0.85 * math.sqrt((slopes @ slopes) * (reference @ reference))
-        wasteful = frame.count > 2 * meshing.FEWEST and self.demand(node).sum() < 0.35 * frame.count
+        wasteful = frame.count > 2 * meshing.FEWEST and self._fineness * self.demand(node).sum() < 0.35 * frame.count
         outgrown = (orbit.values.max(axis=0) - orbit.values.min(axis=0)).max() > 1.6
         return bool(turned or wasteful or outgrown or abs(node.u[frame.stretches]).max() > 1)
 

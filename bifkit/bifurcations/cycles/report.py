@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bifkit.bifurcations.cycles.branch import Found
-from bifkit.bifurcations.cycles.endings import AT_DOUBLING, AT_HOPF, bottleneck
+from bifkit.bifurcations.cycles.endings import AT_DOUBLING, AT_HOPF
 from bifkit.bifurcations.cycles.floquet import Multipliers
 from bifkit.bifurcations.cycles.orbit import Orbit, node_times
+from bifkit.bifurcations.cycles.outlook import outlook
 from bifkit.bifurcations.cycles.problem import CycleProblem, Summary
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.path import Path
@@ -44,7 +45,7 @@ def report(
                 summary, stable=summary.multipliers.stable(1 + (found.kind == "NS"), found.angle)
             )
             if found.kind == "BPC":
-                place = _place(problem, summary.values)
+                place = problem.place(summary.values)
                 crossings.append(f"another branch of cycles crosses at {place}; it was not followed")
             else:
                 points.append(_point(problem, summary, found))
@@ -52,7 +53,7 @@ def report(
     if unknown := [row for row in rows if not row.multipliers.trusted]:
         periods = [row.orbit.period for row in unknown]
         notes.append(
-            f"the stability of {len(unknown)} cycles near {_place(problem, unknown[0].values)}, with periods "
+            f"the stability of {len(unknown)} cycles near {problem.place(unknown[0].values)}, with periods "
             f"from {min(periods):.4g} to {max(periods):.4g}, is unknown: their multipliers are not accurate"
         )
 
@@ -62,9 +63,7 @@ def report(
         if side == 0 and origin:
             extra = _limit_row(rows[0], *origin)
         elif ends[side].stop is Stop.PERIOD:
-            found = bottleneck(problem.flow, rows[side].orbit, rows[side].values)
-            cause = found.describe(problem.flow.names) if found else "it is not yet clear what it is nearing"
-            ends[side] = End(Stop.PERIOD, f"{rows[side].orbit.period:.4g}; {cause}")
+            ends[side] = End(Stop.PERIOD, f"{rows[side].orbit.period:.4g}; {outlook(problem, rows[side])}")
         elif ends[side] in (AT_HOPF, AT_DOUBLING) and len(rows) > 1:
             extra = _extrapolated(rows[side], rows[inner], ends[side])
             if ends[side] is AT_HOPF:
@@ -84,12 +83,8 @@ def report(
     curve = Curve(
         problem.kind, free, columns, (ends[0], ends[1]), problem.model, tuple(points), orbits=orbits
     )
-    doubts = (f"near {_place(problem, u[1 - tail :])}, {doubt}" for u, doubt in path.doubts)
+    doubts = (f"near {problem.place(u[1 - tail :])}, {doubt}" for u, doubt in path.doubts)
     return Report(curve, tuple(reached), tuple(crossings), tuple(notes), tuple(dict.fromkeys(doubts)))
-
-
-def _place(problem: CycleProblem, values: Array) -> str:
-    return ", ".join(f"{name} = {value:.8g}" for name, value in zip(problem.bounds, values, strict=False))
 
 
 def _point(problem: CycleProblem, row: Summary, found: Found) -> Point:

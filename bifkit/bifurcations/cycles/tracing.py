@@ -8,7 +8,7 @@ import numpy as np
 
 from bifkit.bifurcations.cycles import starts
 from bifkit.bifurcations.cycles.branch import BranchProblem
-from bifkit.bifurcations.cycles.critical import CriticalProblem, FixedPeriodProblem
+from bifkit.bifurcations.cycles.critical import CriticalProblem, FixedPeriodProblem, PlanarFoldProblem
 from bifkit.bifurcations.cycles.endings import AT_DOUBLING, AT_HOPF
 from bifkit.bifurcations.cycles.orbit import Orbit
 from bifkit.bifurcations.cycles.problem import PACE, Cycle, CycleProblem, Summary
@@ -73,6 +73,8 @@ class Tracer:
             return BranchProblem(self.model, self.bounds, self.max_period)
         if kind == "FP" and seed:
             return FixedPeriodProblem(self.model, self.bounds, seed.orbit.period)
+        if len(self.model.state) == 2:
+            return PlanarFoldProblem(self.model, self.bounds, self.max_period)
         return CriticalProblem(self.model, self.bounds, self.max_period, kind, seed.angle if seed else 0.0)
 
     def _born(self, problem: CycleProblem, node: Cycle, origin: Orbit, at: Array, end: End) -> Report:
