@@ -1,0 +1,36 @@
+"""What a curve that has reached the largest period is heading for."""
+
+import math
+from dataclasses import replace
+
+from bifkit.bifurcations.cycles import starts
+from bifkit.bifurcations.cycles.endings import bottleneck
+from bifkit.bifurcations.cycles.problem import PACE, CycleProblem, Summary
+from bifkit.continuation.follower import follow
+from bifkit.continuation.outcome import End, Stop
+from bifkit.continuation.problem import Limit
+from bifkit.errors import ComputationError
+
+SCOUTING = replace(PACE, longest=0.2, steps=100)
+TURNED_BACK = End(Stop.POINT, "the period falls again")
+
+
+def outlook(problem: CycleProblem, last: Summary) -> str:
+    """In words. A branch is followed on to find out, since a saddle may not even exist yet at its end."""
+    if problem.kind == "LC" and problem.max_period:
+        scout = CycleProblem(problem.model, problem.bounds, None)
+        try:
+            node = starts.near(scout, last.orbit, last.values, keep_values=False)
+        except ComputationError:
+            pass
+        else:
+            scout.limits = [*scout.limits, Limit(-2, math.log(0.9 * last.orbit.period), -1, TURNED_BACK)]
+            path = follow(scout, node if node.tangent[-2] > 0 else node.reversed(), SCOUTING, TURNED_BACK)
+            if path.ends[1] is TURNED_BACK:
+                return "it rises to a finite peak, so a larger max_period would pass it"
+            if path.ends[1].stop is Stop.PERIOD:
+                last = path.rows[-1].summary
+    found = bottleneck(problem.flow, last.orbit, last.values)
+    if found is None:
+        return "no saddle or saddle-node is near yet"
+    return f"{found.describe(problem.flow.names)}, close to {problem.place(last.values)}"
