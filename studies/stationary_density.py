@@ -8,43 +8,48 @@ from matplotlib import pyplot
 
 import bifkit as bk
 
-CELLS = bk.Population.preset("RS", g=0.3, I=0.3)
+CELLS = bk.Population.preset("RS", g=0.1, I=0.1)
 NOISES = (0.2, 0.1, 0.05)
+SMALL_NOISES = (*NOISES, 0.025, 0.0125)
 TRANSIENT = 100  # seven times tau_w
 
 
 def run(out: Path, quick: bool) -> dict[str, Any]:
-    figure, (against, whole, close) = pyplot.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
+    figure, (top, (whole, close, errors)) = pyplot.subplots(2, 3, figsize=(12, 7), layout="constrained")
     results: list[bk.Trace | bk.SteadyState] = []
     histograms = []
-    for sigma in NOISES:
+    for sigma, ax in zip(NOISES, top, strict=True):
         cells = CELLS.replace(sigma=sigma)
         network = cells.network(5000 if quick else 50_000)
-        trace = bk.simulate(network, 3 * TRANSIENT, start="firing", record=["density"], interval=1)
+        trace = bk.simulate(network, 6 * TRANSIENT, start="firing", record=["density"], interval=1)
         recorded = trace.profiles["density"]
         v, histogram = recorded.axes["v"], recorded.values[recorded.axes["t"] > TRANSIENT].mean(axis=0)
-        rest = bk.steady_state(cells.mean_field())
-        predicted = cells.stationary(**rest.state).density(v)
-        against.plot(v, histogram, ".", color="black", markersize=2.5, zorder=3)
-        bk.plot(rest, ax=against, y="density")
-        results += [trace, rest]
-        histograms.append(
-            {
-                "sigma": sigma,
-                "network's rate": trace["rate"][trace.t > TRANSIENT].mean(),
-                "stationary rate": rest.rate,
-                "L1 distance": abs(histogram - predicted).sum() * (v[1] - v[0]),
-            }
-        )
-    against.set_title("RS: the density, and the network's histogram (dots)", loc="left", fontsize=10)
+        ax.plot(v, histogram, "k.", markersize=3, label=trace.model.label, zorder=3)
+        found = {
+            "sigma": sigma,
+            "network": {"kind": trace.kind, "rate": trace["rate"][trace.t > TRANSIENT].mean()},
+        }
+        results.append(trace)
+        # The mean field's density gives all neurons one w, and the full density's does not.
+        for level in (cells.mean_field(), cells.full_density()):
+            rest = bk.steady_state(level)
+            density = rest.profiles["density"]
+            ax.plot(density.axes["v"], density.values, label=level.label)
+            gap = abs(histogram - np.interp(v, density.axes["v"], density.values))
+            found[level.label] = {"rate": rest.rate, "L1 distance": gap.sum() * (v[1] - v[0])}
+            results.append(rest)
+        ax.set(xlabel="v", ylabel="density")
+        ax.set_title(f"RS, σ = {sigma:g}", loc="left", fontsize=10)
+        histograms.append(found)
+    top[0].legend(frameon=False)
 
     # The limit, at the noiseless steady state's s and w.
     state = bk.steady_state(CELLS.mean_field()).state
     v_reset, v_peak = CELLS.parameters["v_reset"], CELLS.parameters["v_peak"]
-    v = v_peak - np.geomspace(v_peak - v_reset, 1e-9, 4000)  # fine where the boundary layer is
+    v = v_peak - np.geomspace(v_peak - v_reset - 1e-9, 1e-9, 4000)  # fine where the boundary layer is
     noiseless = CELLS.stationary(**state)
     limit = []
-    for sigma in (0.2, 0.1, 0.05, 0.025, 0.0125):
+    for sigma in SMALL_NOISES:
         stationary = CELLS.replace(sigma=sigma).stationary(**state)
         gap = abs(stationary.density(v) - noiseless.density(v))
         for ax in (whole, close):
@@ -62,8 +67,12 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
         ax.set(xlabel="v", ylabel="density")
     whole.legend(frameon=False)
     whole.set_title("the limit at frozen s and w", loc="left", fontsize=10)
-    close.set(xlim=(v_peak - 0.03, v_peak), ylim=(0, 1.3 * noiseless.density(v_peak - 0.03)))
+    close.set(xlim=(v_peak - 0.03, v_peak), ylim=(0, 2 * noiseless.density(v_peak - 0.03)))
     close.set_title("the layer at v_peak", loc="left", fontsize=10)
+    errors.loglog(SMALL_NOISES, [row["L1 distance"] for row in limit], "ko-")
+    errors.set_xticks(SMALL_NOISES, [f"{sigma:g}" for sigma in SMALL_NOISES])
+    errors.set_xticks([], minor=True)
+    errors.set(xlabel="σ", ylabel="L1 distance from the noiseless density")
 
     figure.savefig(out / "stationary_density.png")
     bk.save(results, out / "stationary_density.nc")

@@ -130,13 +130,22 @@ class Job:
         _keep_font_cache()
         from bifkit.plots.sheets import sheet
 
-        figure = sheet(results, self.show.split(",") if self.show else (), self.cropped)
+        figure = sheet(
+            results,
+            [_spelt(name, results) for name in self.show.split(",")] if self.show else (),
+            self.cropped,
+        )
         options: dict[str, Any] = (
             {"pil_kwargs": {"compress_level": 3}} if self.picture_format == "png" else {}
         )
         buffer = io.BytesIO()
         figure.savefig(buffer, format=self.picture_format, dpi=DOTS_PER_INCH, **options)
         return buffer.getbuffer()
+
+
+def _spelt(name: str, results: Sequence[Any]) -> str:
+    """An .ode file's names are held in lower case, however the user writes them."""
+    return name.lower() if results[0].model.record().get("ignore_case") else name
 
 
 def _about(name: str, line: str) -> str:

@@ -172,6 +172,7 @@ def draw_diagram(canvas: Canvas, member: Member, diagram: Diagram, shade: bool) 
         masks = {styles.NO_EQUILIBRIUM: equilibria == 0, styles.UNKNOWN: equilibria < 0}
         if cycle is not None:
             masks[styles.BISTABLE] = (cycle == 1) & (equilibria > 0)
+            masks[styles.CYCLES_UNKNOWN] = (cycle < 0) & (equilibria > 0)
         for style, mask in masks.items():
             turned = mask if next(iter(diagram.bounds)) == canvas.x else mask.T
             if (path := outline(turned, diagram.bounds[canvas.x], diagram.bounds[canvas.y])) is not None:

@@ -35,7 +35,9 @@ def sheet(results: Sequence[Result], show: Sequence[str] = (), cropped: bool = F
     figure = Figure(figsize=(SIZE[0], SIZE[1] if len(panels) == 1 else 3 * len(panels)), layout="constrained")
     for ax, (drawn, options) in zip(_column(figure, len(panels)), panels, strict=True):
         plot(drawn, ax=ax, **options)
-        if len(figure.axes) > 1 and options.get("y") == "period":
+        if ax is not figure.axes[0]:
+            ax.set_title("", loc="left")
+        if options.get("y") == "period":
             ax.set_xlim(figure.axes[0].get_xlim())
     return figure
 

@@ -47,11 +47,11 @@ def _hopf(prefix: str, colour: str, **options: Any) -> dict[int, Style]:
     }
 
 
-def _branch(name: str, colour: str, **options: Any) -> dict[int, Style]:
+def _branch(name: str, colour: str, width: float, **options: Any) -> dict[int, Style]:
     return {
-        1: _line(f"stable {name}", colour, 2.0, **options),
-        -1: _line(f"unstable {name}", colour, 1.2, 4, 2.2, **options),
-        0: _line(f"{name}, stability unknown", colour, 1.2, 1, 2, **options),
+        1: _line(f"stable {name}", colour, width, **options),
+        -1: _line(f"unstable {name}", colour, 0.6 * width, 4, 2.2, **options),
+        0: _line(f"{name}, stability unknown", colour, 0.6 * width, 1, 2, **options),
     }
 
 
@@ -59,10 +59,10 @@ def _branch(name: str, colour: str, **options: Any) -> dict[int, Style]:
 HOPF = _hopf("Hopf", BLUE)
 SPIKING_HOPF = _hopf("spiking Hopf", PURPLE, marker="|", markersize=7, markevery=0.05)
 BRANCHES = {
-    "EQ": _branch("equilibria", INK),
-    "LC": _branch("cycles", BLUE, marker="o", markersize=3.6, markeredgewidth=0, markevery=0.05),
+    "EQ": _branch("equilibria", INK, 2.0),
+    "LC": _branch("cycles", BLUE, 2.0, marker="o", markersize=3.6, markeredgewidth=0, markevery=0.05),
 }
-ORBITS = _branch("orbit", BLUE)
+ORBITS = _branch("orbit", BLUE, 1.3)
 
 CURVES = {
     "LP": _line("fold", INK, 0.8),
@@ -108,6 +108,7 @@ EIGENVALUES = _mark("", BLUE, "o", 5)
 NO_EQUILIBRIUM = Style("no stable equilibrium", BLUE, {"alpha": 0.12})
 BISTABLE = Style("stable cycle and equilibrium", VERMILION, {"hatch": "/////", "alpha": 0.55})
 UNKNOWN = Style("unknown", GREY, {"hatch": "xxx", "alpha": 0.4})
+CYCLES_UNKNOWN = Style("stable cycles not known", GREY, {"hatch": "..", "alpha": 0.3})
 
 PLAIN = _line("", BLUE, 1.3)
 THIN = _line("", BLUE, 0.7)

@@ -47,7 +47,7 @@ def test_the_main_job_gives_the_reference_points_a_picture_and_a_file(run):
 
 
 def test_the_table_spells_the_points_out_and_options_name_the_files(run):
-    status, out, _ = run("diagram bru.ode B=0:6 a=2 x=3 --out here --name mine --format svg --csv --show y")
+    status, out, _ = run("diagram bru.ode B=0:6 a=2 x=3 --out here --name mine --format svg --csv --show Y")
     assert status == 0
     assert ["Hopf", "5"] in [line.split()[:2] for line in out.splitlines()] and "supercritical" in out
     assert {path.name for path in Path("here").iterdir()} == {"mine.nc", "mine.svg", "mine-EQ-0.csv"}
