@@ -12,8 +12,9 @@ from numpy.polynomial import legendre
 from bifkit.models.arrays import Array
 from bifkit.populations.stationary.inner import inner
 from bifkit.populations.stationary.landscape import BEND, DRIFT, ROUNDING, SLOPE, polynomial
+from bifkit.populations.stationary.rows import WIDTH, invert, transform
 
-STAGES = 16  # order 31; measured fastest at this accuracy, against 12 and 20
+STAGES = WIDTH  # which gives order 31
 E_FOLDS = 8.0  # of growth or decay in one panel, at which the error at its end is below 1e-14
 ELLIPSE = 1.9  # the poles of 1 / G stay outside the panel's Bernstein ellipse of this semi-major axis
 TAIL_TOLERANCE = 1e-7  # collocation converges twice as fast as the series, so this stands for 1e-14
@@ -36,7 +37,7 @@ def radau(stages: int) -> tuple[Array, Array, Array]:
 
 
 NODES, INTEGRAL, TAIL = radau(STAGES)
-WEIGHTS = INTEGRAL[-1].copy()
+WEIGHTS, _TRANSPOSE = INTEGRAL[-1].copy(), INTEGRAL.T.copy()
 
 
 @inner
@@ -66,41 +67,28 @@ def collocate(
 
     `inertia` is D over the panel's width. All orders share one matrix, and the lower ones are their source.
     """
-    if inertia > 0:
-        # No pivoting: the matrix is close to triangular, and growth within a panel is limited.
+    if inertia:
+        # The transpose. It needs no pivoting: it is close to triangular, and growth in a panel is limited.
         for row in range(STAGES):
             for column in range(STAGES):
-                total = INTEGRAL[row, column] * G[column] + (inertia if row == column else 0.0)
-                for k in range(min(row, column)):
-                    total -= factors[row, k] * factors[k, column]
-                if column < row:
-                    total *= factors[column, column]
-                factors[row, column] = 1 / total if row == column else total
+                factors[row, column] = G[row] * _TRANSPOSE[row, column]
+            factors[row, row] += inertia
+        invert(factors)
     for i in range(len(start)):
         for j in range(len(start) - i):
+            u, lower_A, lower_B = values[i, j], values[max(i - 1, 0), j], values[i, max(j - 1, 0)]
             for node in range(STAGES):
-                total = source[i, j]
-                if i:
-                    total -= values[i - 1, j, node]
-                if j:
-                    total += v[node] * values[i, j - 1, node]
-                factors[STAGES, node] = total
-            if inertia == 0:
+                u[node] = (
+                    source[i, j] - (lower_A[node] if i else 0.0) + (v[node] * lower_B[node] if j else 0.0)
+                )
+            if inertia:
+                transform(u, _TRANSPOSE)
                 for node in range(STAGES):
-                    values[i, j, node] = factors[STAGES, node] / G[node]
-                continue
-            for row in range(STAGES):
-                total = inertia * start[i, j]
-                for k in range(STAGES):
-                    total += INTEGRAL[row, k] * factors[STAGES, k]
-                for k in range(row):
-                    total -= factors[row, k] * values[i, j, k]
-                values[i, j, row] = total
-            for row in range(STAGES - 1, -1, -1):
-                total = values[i, j, row]
-                for k in range(row + 1, STAGES):
-                    total -= factors[row, k] * values[i, j, k]
-                values[i, j, row] = total * factors[row, row]
+                    u[node] += inertia * start[i, j]
+                transform(u, factors)
+            else:
+                for node in range(STAGES):
+                    u[node] /= G[node]
     size, second_last, last = 1e-300, 0.0, 0.0
     for node in range(STAGES):
         size = max(size, abs(values[0, 0, node]))
