@@ -1,0 +1,151 @@
+"""The continuation engine: beside pycont-lite and AUTO-07p, its predictors, and its cost in the size."""
+
+import io
+import math
+import tempfile
+from collections.abc import Iterator
+from contextlib import redirect_stdout
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy
+
+import bifkit as bk
+from bifkit.bifurcations.boundaries import Boundaries
+from bifkit.bifurcations.space import Space
+from bifkit.continuation import predictors
+from studies.benchmarks import auto07p
+from studies.benchmarks.harness import Row, seconds
+
+CO_OXIDATION = {
+    "x": "2*q1*(1 - x - y - s)**2 - 2*q5*x**2 - q3*x*y",
+    "y": "q2*(1 - x - y - s) - q6*y - q3*x*y",
+    "s": "q4*(1 - x - y - s) - k*q4*s",
+}
+CO_PARAMETERS = {"q2": 1.5, "k": 0.4, "q1": 2.5, "q3": 10.0, "q4": 0.0675, "q5": 1.0, "q6": 0.1}
+CO_STATE = {"x": 0.00279, "y": 0.768, "s": 0.1637}
+CO_BOUNDS = {"q2": (0.5, 2.0), "k": (0.05, 1.5)}
+
+
+def run(quick: bool) -> list[Row]:
+    return [_beside_pycont(), *_beside_auto(), *_predictors(), *_reaction_diffusion(quick)]
+
+
+def _beside_pycont() -> Row:
+    name = "Brusselator branch with its Hopf point: times faster than pycont-lite"
+    if not find_spec("pycont"):
+        return Row(name, None, at_least=10, detail="pycont-lite is not installed")
+    from pycont import arclengthContinuation
+
+    def ours() -> bk.Curve:
+        equations = {"x": "1 - (b + 1)*x + x**2*y", "y": "b*x - x**2*y"}
+        return bk.equilibria(bk.System(equations, {"b": 1.5}, {"x": 1, "y": 1.5}), {"b": (0, 4)})
+
+    branch = ours()
+    step = float(np.hypot(np.diff(branch["b"]), np.diff(branch["y"])).mean())  # as many points as ours
+
+    def theirs() -> Any:
+        def field(u: Any, b: float) -> Any:
+            return np.array([1 - (b + 1) * u[0] + u[0] ** 2 * u[1], b * u[0] - u[0] ** 2 * u[1]])
+
+        options = {
+            "param_min": 0.0,
+            "param_max": 4.0,
+            "hopf_detection": True,
+            "limit_cycle_continuation": False,
+        }
+        with redirect_stdout(io.StringIO()):  # its inner solver prints, whatever the verbosity
+            return arclengthContinuation(
+                field, np.array([1, 1.5]), 1.5, 1e-6, step, step, 500, options, "off"
+            )
+
+    their_error = min((abs(event.p - 2) for event in theirs().events if event.kind == "HB"), default=math.inf)
+    our_error = abs(branch.points[0].parameters["b"] - 2)
+    fast, slow = seconds(ours, 5), seconds(theirs)
+    detail = (
+        f"{1e3 * fast:.1f} ms, error {our_error:.0e}; theirs {1e3 * slow:.0f} ms, error {their_error:.0e}"
+    )
+    return Row(name, slow / fast, at_least=10, detail=detail)
+
+
+def _co_hopf_curve() -> bk.Curve:
+    branch = bk.equilibria(bk.System(CO_OXIDATION, CO_PARAMETERS, CO_STATE), {"q2": CO_BOUNDS["q2"]})
+    return bk.hopf_curve(next(point for point in branch.points if point.kind == "H"), CO_BOUNDS)
+
+
+def _beside_auto() -> Iterator[Row]:
+    name = "CO oxidation, from text to the Hopf curve: time over AUTO's"
+    if reason := auto07p.missing():
+        yield Row(f"{name} compile and run", None, at_most=1, detail=reason)
+        return
+    curve, ours = _co_hopf_curve(), seconds(_co_hopf_curve, 5)
+    bautin = [point.parameters["q2"] for point in curve.points if point.kind == "GH"]
+    symbols = {name: sympy.Symbol(name) for name in (*CO_OXIDATION, *CO_PARAMETERS)}
+    equations = {name: sympy.sympify(text, symbols) for name, text in CO_OXIDATION.items()}
+    start = bk.steady_state(bk.System(CO_OXIDATION, CO_PARAMETERS, CO_STATE)).state
+    common = {"NDIM": 3, "IPS": 1, "EPSL": 1e-10, "EPSU": 1e-10, "EPSS": 1e-8, "DSMIN": 1e-8, "DSMAX": 0.02}
+    common |= {"RL0": 0.5, "RL1": 2.0, "ISP": 2}
+    with tempfile.TemporaryDirectory() as folder:
+        auto = auto07p.Auto(auto07p.fortran(equations, start, CO_PARAMETERS), Path(folder))
+        runs = [auto.run({**common, "ICP": [1], "ILP": 1, "DS": step}) for step in (-0.01, 0.01)]
+        hopf = next(label for label in runs[0].labels if label.kind == 3)
+        onward = {**common, "ICP": [1, 2], "ISW": 2, "IRS": hopf.number, "STOP": ["BT1"]}
+        runs += [auto.run({**onward, "DS": step}, runs[0]) for step in (-0.01, 0.01)]
+    theirs = [label.par[0] for output in runs[2:] for label in output.labels]
+    apart = max(min(abs(value - other) for other in theirs) for value in bautin)
+    solver = sum(output.seconds for output in runs)
+    detail = f"{1e3 * ours:.0f} ms; the Bautin points agree to {apart:.0e}"
+    yield Row(f"{name} compile and run", ours / (auto.compile_seconds + solver), at_most=1, detail=detail)
+    yield Row(f"{name} solver alone", ours / solver, detail=f"AUTO {1e3 * solver:.0f} ms in four runs")
+
+
+def _predictors() -> Iterator[Row]:
+    """Evaluations of the model for one whole Hopf curve."""
+    curve = _co_hopf_curve()
+    middle, counts = len(curve) // 2, {}
+    for predictor in (predictors.tangent, predictors.secant, predictors.cubic):
+        space = Space(curve.model, CO_BOUNDS)
+        calls, at = [], space.equations.at
+        space.equations.at = lambda u, calls=calls, at=at: calls.append(u) or at(u)  # type: ignore
+        u = np.array([curve[name][middle] for name in (*CO_STATE, *CO_BOUNDS)])
+        space.sizes = u[:3]
+        Boundaries(space, replace(space.pace, predictor=predictor)).hopf(u, curve["omega"][middle])
+        counts[predictor.__name__] = len(calls)
+    for name in ("tangent", "secant"):
+        detail = f"{counts[name]} against {counts['cubic']}"
+        yield Row(
+            f"Model evaluations, {name} over cubic predictor", counts[name] / counts["cubic"], detail=detail
+        )
+
+
+def _brusselator_in_a_tube(cells: int) -> bk.System:
+    equations = {}
+    for k in range(cells):
+        for name, outside, diffusion, reaction in (
+            ("u", "A", 0.008, f"A - (B + 1)*u{k} + u{k}**2*v{k}"),
+            ("v", "B/A", 0.004, f"B*u{k} - u{k}**2*v{k}"),
+        ):
+            left, right = (f"{name}{j}" if 0 <= j < cells else outside for j in (k - 1, k + 1))
+            spread = f"{diffusion * (cells + 1) ** 2}/L**2*({left} - 2*{name}{k} + {right})"
+            equations[f"{name}{k}"] = f"{spread} + {reaction}"
+    return bk.System(equations, {"A": 2, "B": 5.45, "L": 0.3}, dict.fromkeys(equations, 2.0))
+
+
+def _reaction_diffusion(quick: bool) -> Iterator[Row]:
+    sizes, costs = (10, 20) if quick else (50, 100), []
+    for cells in sizes:
+        model = _brusselator_in_a_tube(cells)
+        branch = bk.equilibria(model, {"L": (0.2, 1.6)})
+        costs.append(seconds(lambda model=model: bk.equilibria(model, {"L": (0.2, 1.6)}), 2) / len(branch))  # type: ignore[misc]
+    # Mode m loses stability where B − 1 − A² = (0.008 + 0.004) · (the Laplacian's eigenvalue) / L².
+    modes = np.arange(1, len(branch.points) + 1)
+    exact = 2 * (cells + 1) * np.sin(np.pi * modes / (2 * cells + 2)) * math.sqrt(0.012 / 0.45)
+    error = abs([point.parameters["L"] for point in branch.points] - exact).max()
+    detail = (
+        f"{1e3 * costs[1]:.1f} ms a point; {len(modes)} Hopf points, within {error:.0e} of the closed form"
+    )
+    name = f"Reaction-diffusion, {2 * sizes[0]} to {2 * sizes[1]} variables: exponent of the cost per point"
+    yield Row(name, math.log2(costs[1] / costs[0]), at_most=3, detail=detail)
