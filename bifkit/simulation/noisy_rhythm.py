@@ -34,8 +34,8 @@ def noisy_rhythm(t: Array, s: Array, slow: Array, rate: Array, time_scale: float
     recent = int(np.searchsorted(cycles.times, t[first]))
     if len(cycles) - recent < 3:  # a short run may still hold three equal bursts after its first
         recent = max(min(recent, len(cycles) - 3), 1)
-    cycles = Cycles(cycles.times[recent:], cycles.before[recent:], cycles.amplitudes[recent:])
-    lasting = len(cycles) >= 2 and t[-1] - cycles.times[-1] < 1.5 * cycles.intervals.max()
+    cycles = cycles.since(recent)
+    lasting = cycles.last_until(t[-1])
 
     if lasting and _are_full_bursts(cycles, s, rate, interval, neurons):
         return _measured(cycles, s, interval)
@@ -86,11 +86,19 @@ def _are_full_bursts(cycles: Cycles, s: Array, rate: Array, interval: float, neu
 
 
 def _fades(amplitudes: Array) -> bool:
-    """Whether the amplitudes fall by more than 1 %, and by more than their scatter explains."""
-    index = np.arange(len(amplitudes)) - (len(amplitudes) - 1) / 2
-    slope = index @ amplitudes / (index @ index)
-    scatter = np.std(amplitudes - slope * index, ddof=2) if len(index) > 2 else 0.0
-    return bool(-slope * len(index) > max(0.01 * amplitudes.mean(), 3 * scatter))
+    """Whether the amplitudes fall by more than 1 % and more than their scatter, and do so to the end."""
+    count = len(amplitudes)
+    slope, scatter = _trend(amplitudes)
+    if -slope * count < max(0.01 * amplitudes.mean(), 3 * scatter):
+        return False
+    return _trend(amplitudes[(count - 1) // 2 :])[0] < slope / 2
+
+
+def _trend(values: Array) -> tuple[float, float]:
+    """The slope of the best line, and the scatter about it."""
+    index = np.arange(len(values)) - (len(values) - 1) / 2
+    slope = index @ values / (index @ index)
+    return float(slope), float(np.std(values - slope * index, ddof=min(2, len(values) - 1)))
 
 
 def _measured(cycles: Cycles, s: Array, interval: float) -> Rhythm:

@@ -17,14 +17,27 @@ class Cycles:
 
     times: Array
     before: NDArray[np.intp]  # the last sample before each crossing
-    amplitudes: Array  # of each cycle, from trough to peak
+    peaks: Array  # of each cycle
+    troughs: Array
+
+    @property
+    def amplitudes(self) -> Array:
+        return self.peaks - self.troughs
 
     @property
     def intervals(self) -> Array:
         return np.diff(self.times)
 
     def __len__(self) -> int:
-        return len(self.amplitudes)
+        return len(self.peaks)
+
+    def since(self, first: int) -> "Cycles":
+        """Without the cycles before number `first`."""
+        return Cycles(self.times[first:], self.before[first:], self.peaks[first:], self.troughs[first:])
+
+    def last_until(self, time: float) -> bool:
+        """Whether there are cycles, and no pause after them that is much longer than one."""
+        return len(self) >= 2 and time - self.times[-1] < 1.5 * self.intervals.max()
 
 
 def find_cycles(t: Array, x: Array, low: float, high: float) -> Cycles:
@@ -47,7 +60,7 @@ def find_cycles(t: Array, x: Array, low: float, high: float) -> Cycles:
     spans = list(zip(before[:-1] + 1, before[1:] + 1, strict=True))
     peaks = np.array([a + np.argmax(x[a:b]) for a, b in spans], dtype=np.intp)
     troughs = np.array([a + np.argmin(x[a:b]) for a, b in spans], dtype=np.intp)
-    return Cycles((early + late) / 2, before, _summit(t, x, peaks) + _summit(t, -x, troughs))
+    return Cycles((early + late) / 2, before, _summit(t, x, peaks), -_summit(t, -x, troughs))
 
 
 def interpolate(t: Array, x: Array, near: NDArray[np.intp], times: Array) -> Array:

@@ -34,8 +34,8 @@ def smooth_rhythm(t: Array, columns: Mapping[str, Array], noise: float) -> Rhyth
     name = next(name for name, share in moving.items() if share >= 0.1 * max(moving.values()))
     x = columns[name]
     cycles = find_cycles(t, x, x[half:].min(), x[half:].max())
-    if len(cycles) >= 2 and t[-1] - cycles.times[-1] < 1.5 * cycles.intervals.max():
-        marks = _marks(t, [columns[name] for name in moving], half, cycles)
+    if cycles.last_until(t[-1]):
+        marks = _marks(t, x, [columns[name] for name in moving], half, cycles)
         found = _periodic(cycles, marks, name) or _irregular(cycles, name)
         if found:
             return found
@@ -46,12 +46,12 @@ def smooth_rhythm(t: Array, columns: Mapping[str, Array], noise: float) -> Rhyth
     return Rhythm("undecided", note="the cycles still change; run for longer")
 
 
-def _marks(t: Array, signals: list[Array], half: int, cycles: Cycles) -> Array:
-    """A row for each cycle, equal for equal cycles: its size, its length, and the state at its end."""
-    marks = [np.log(cycles.amplitudes), np.log(cycles.intervals)]
-    for x in signals:
-        scale = max(np.ptp(x[half:]), 0.1 * np.ptp(x))
-        marks.append(interpolate(t, x, cycles.before[1:], cycles.times[1:, None])[:, 0] / scale)
+def _marks(t: Array, x: Array, signals: list[Array], half: int, cycles: Cycles) -> Array:
+    """A row for each cycle, equal for equal cycles: its size, length and peak, and the state at its end."""
+    marks = [np.log(cycles.amplitudes), np.log(cycles.intervals), cycles.peaks / np.ptp(x[half:])]
+    for y in signals:
+        scale = max(np.ptp(y[half:]), 0.1 * np.ptp(y))
+        marks.append(interpolate(t, y, cycles.before[1:], cycles.times[1:, None])[:, 0] / scale)
     return np.column_stack(marks)
 
 
@@ -89,7 +89,7 @@ def _periodic(cycles: Cycles, marks: Array, name: str) -> Rhythm | None:
     period = (times[-1] - times[-1 - span]) * pattern / span
     before = (times[-1 - pattern] - times[-1 - pattern - span]) * pattern / span
     error = max(abs(period - before), period * max(late, 1e-6))
-    amplitude = cycles.amplitudes[-pattern:].max()
+    amplitude = cycles.peaks[-pattern:].max() - cycles.troughs[-pattern:].min()
     return Rhythm("oscillating", float(period), float(error), float(amplitude), name, count // pattern)
 
 
@@ -113,7 +113,7 @@ def _rings_down(t: Array, signals: list[Array], x: Array, quarter: int) -> bool:
     """Whether the amplitude A falls by a law A'/A = μ + c A² with μ < 0, and so all the way to zero."""
     cycles = find_cycles(t, x, *(x[quarter:].mean() + np.array([-1e-3, 1e-3]) * np.ptp(x[quarter:])))
     span = len(cycles) // 3
-    if span < 2 or t[-1] - cycles.times[-1] > 1.5 * cycles.intervals[-1]:
+    if span < 2 or not cycles.last_until(t[-1]):
         return False
     if (np.diff(cycles.amplitudes[-1 - 2 * span :]) >= 0).any():
         return False

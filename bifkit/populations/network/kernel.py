@@ -15,7 +15,16 @@ from numpy.typing import NDArray
 
 from bifkit.jit import kernel
 from bifkit.models.arrays import Array
-from bifkit.populations.network.noise import BLOCK, Singles, Words, cos_sin, fill, inlined, vector_kernel
+from bifkit.populations.network.noise import (
+    BLOCK,
+    Singles,
+    Words,
+    cos_sin,
+    fill,
+    helper,
+    inlined,
+    vector_kernel,
+)
 from bifkit.populations.network.pieces import DEGREE, FIRST, evaluate, expand
 
 # The one record that holds the parameters and every scalar of the state.
@@ -25,7 +34,7 @@ CONTROL = np.dtype(
         ("s_jump", float),
         ("wall", float),  # −∞ on the open domain
         ("step", float),  # the longest
-        ("default_step", float),
+        ("resting_step", float),  # the number of divisions is that which this step would need
         ("s", float),
         ("activity", float),  # the firing rate, smoothed as s is
         ("last_step", float),
@@ -53,6 +62,7 @@ CROSSED, STEEP = 1, 2
 STEEPEST = 0.4  # step × |∂G/∂v| for one neuron, which is reached only in the brief upswing of a spike
 CONDUCTANCE_LIMIT = 0.12  # step × g s
 STEPS_PER_INTERVAL = 40  # between two spikes of a neuron
+WORK_PER_CALL = 30_000_000  # neuron steps; a call then returns soon enough for Ctrl-C
 MOST_DIVISIONS = 5000  # of one step; more means that the rate or the drift has run away
 
 
@@ -62,7 +72,7 @@ def _reach(move: Any, variance: Any, exponential: Any) -> Any:
     return (move + np.sqrt(move * move + f32(2) * variance * exponential)) * f32(0.5)
 
 
-@vector_kernel
+@helper
 def _spare(c: Control, state: Words, halves: NDArray[np.int32], work: Singles) -> tuple[float, float]:
     """One more normal number and one more exponential."""
     if c.spare == BLOCK:
@@ -82,7 +92,7 @@ def _passage(gap: float, beyond: float, variance: float, normal: float, exponent
     return gap / (gap + far)
 
 
-@vector_kernel
+@helper
 def _adapt(c: Control, W: Singles, tau: Singles, v: Singles, w: Singles, work: Singles, span: float) -> None:
     """Let w relax for `span` at frozen v, by the trapezoid rule."""
     target, time = work[VALUE], work[TRIAL]
@@ -97,7 +107,7 @@ def _adapt(c: Control, W: Singles, tau: Singles, v: Singles, w: Singles, work: S
             w[i] += f32(span) / (time[i] + f32(span / 2)) * (target[i] - w[i])
 
 
-@vector_kernel
+@helper
 def _step_together(
     c: Control,
     F: Singles,
@@ -210,7 +220,7 @@ def _step_alone(
     c.runaway = 1
 
 
-@kernel(fastmath={"reassoc"}, _nrt=False)
+@kernel(fastmath={"reassoc"}, _nrt=False, cache=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _total(values: Singles, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -256,17 +266,22 @@ def advance(
     spikes: Array,
     stops: NDArray[np.int64],
     out: Array,
-) -> None:
-    """Step until each of `stops`, which count the longest steps, and observe the network there."""
+) -> int:
+    """Step until each of `stops`, which count the longest steps, and observe the network there.
+
+    Returns how many were reached. It returns early after much work, or once the spike buffer is half full.
+    """
     c = control[0]
-    jump = c.s_jump / len(v)
+    jump, effort = c.s_jump / len(v), 0
     for row in range(len(stops)):
         while c.steps < stops[row]:
             pace = max(abs(c.g * c.s) / CONDUCTANCE_LIMIT, c.activity * STEPS_PER_INTERVAL)
-            if c.runaway or not pace * c.default_step < MOST_DIVISIONS:
+            if not pace * c.resting_step < MOST_DIVISIONS:
                 c.runaway = 1
-                return
-            divisions = int(pace * c.default_step) + 1
+            if c.runaway or effort > WORK_PER_CALL or 2 * c.kept > len(spikes):
+                return row
+            divisions = int(pace * c.resting_step) + 1
+            effort += divisions * (len(v) + 200)
             h = c.step / divisions
             decay = math.exp(-h / c.tau_s)
             for division in range(divisions):
@@ -303,3 +318,4 @@ def advance(
                     c.s = c.s * decay + jump * c.fresh_input
             c.steps += 1
         _observe(c, W, tau, v, w, work, out[row])
+    return len(stops)

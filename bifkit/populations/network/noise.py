@@ -23,8 +23,11 @@ Singles = NDArray[np.float32]
 Words = NDArray[np.uint64]
 
 # These kernels allocate nothing, so they can do without the reference counts that each slice would cost.
-vector_kernel = kernel(fastmath={"contract"}, _nrt=False)
-inlined = kernel(fastmath={"contract"}, _nrt=False, forceinline=True, cache=False)
+_OPTIONS = {"fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+vector_kernel = kernel(**_OPTIONS)
+# What only other kernels call compiles faster without an entry from Python, and is cached with its caller.
+helper = kernel(**_OPTIONS, cache=False, no_cpython_wrapper=True)
+inlined = kernel(**_OPTIONS, cache=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def generator(seed: np.random.SeedSequence) -> Words:

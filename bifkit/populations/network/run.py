@@ -12,11 +12,10 @@ from bifkit.models.stepping import Run, RunOptions, require_memory
 from bifkit.populations.network import kernel, noise
 from bifkit.populations.network.pieces import single_pieces
 from bifkit.populations.network.recording import Recording
-from bifkit.populations.network.start import at_rest, default_step, firing
+from bifkit.populations.network.start import at_rest, firing, resting_step, volley_factor
 from bifkit.populations.population import Population
 
-WORK_PER_CALL = 2e7  # neuron steps; a call then returns soon enough for Ctrl-C
-SPIKE_BUFFER = 2**18
+SPIKE_BUFFER = 2**16
 BYTES_PER_SPIKE = 56  # at the peak, while they are sorted
 ON_THE_STEP = 1e-6  # a sampled time this close to the end of a step, in steps, is taken from it
 FINEST_RELAXATION = 1e-6  # step / τ_W below which single precision loses the relaxation of w
@@ -29,18 +28,19 @@ class NetworkRun(Run):
         p = cells.parameters
         self.cells, self.neurons = cells, neurons
         self.recording = Recording(options.record, neurons, p["v_reset"], p["v_peak"], cells.domain == "open")
-        buffer = SPIKE_BUFFER + 8 * neurons if "spikes" in options.record else 0
+        buffer = SPIKE_BUFFER + 4 * neurons if "spikes" in options.record else 0
         working = 24 * neurons if self.recording.rows else 0
         require_memory(8 * neurons + 16 * buffer + working, f"a network of {neurons:,} neurons")
 
-        self.default_step = default_step(cells)
+        resting = resting_step(cells)
+        self.default_step = resting / volley_factor(cells)
         self.step = options.step or self.default_step
-        self.interval = 2 * self.default_step
+        self.interval = 2 * resting
         self.control = np.zeros(1, dtype=kernel.CONTROL)
         for name in ("g", "I", "sigma", "v_reset", "v_peak", "w_jump", "tau_s", "e_r", "s_jump"):
             self.control[name] = p[name]
         self.control["wall"] = p["v_reset"] if cells.domain == "reflecting" else -np.inf
-        self.control["step"], self.control["default_step"] = self.step, self.default_step
+        self.control["step"], self.control["resting_step"] = self.step, resting
         self.control["used"] = self.control["spare"] = noise.BLOCK
 
         tables = cells.tables
@@ -99,30 +99,22 @@ class NetworkRun(Run):
         return np.array([np.interp(position, steps, column) for column in known.T])
 
     def _observe(self, stops: NDArray[np.int64]) -> Array:
-        """The observations at `stops`, reached in calls that are short and cannot overfill the spike buffer."""
-        out, done = np.empty((len(stops), 4)), 0
-        work = SPIKE_BUFFER / 4 if len(self.buffer) else WORK_PER_CALL
-        while done < len(stops):
-            horizon = int(self.control["steps"][0]) + math.ceil(work / (self.neurons + 100))
-            reached = int(np.searchsorted(stops, horizon, side="right"))
-            if reached > done:
-                self._call(stops[done:reached], out[done:reached])
-            else:
-                self._call(np.array([horizon]), np.empty((1, 4)))
-            done = reached
-        return out
-
-    def _call(self, stops: NDArray[np.int64], out: Array) -> None:
-
+        """s, ⟨w⟩, the spikes per neuron so far and the order parameter, after these numbers of steps."""
+        out, done = np.zeros((len(stops), 4)), 0
         halves, words = noise.output_halves(self.generator), self.flags.view(np.uint64)
         arrays = (self.v, self.w, self.generator, halves, self.work, self.flags, words, self.buffer)
-        kernel.advance(self.control, *self.functions, *arrays, stops, out)
-        if self.control["runaway"][0] or not np.isfinite(out).all():
-            time = self.control["steps"][0] * self.step
-            raise ComputationError(f"the firing rate or the voltage grows without bound near t = {time:g}")
-        if len(self.buffer):
-            self.recording.spikes.append(self.buffer[: self.control["kept"][0]].copy())
-            self.control["kept"] = 0
+        F, bends, W, tau = self.functions
+        while done < len(stops):
+            done += kernel.advance(self.control, F, bends, W, tau, *arrays, stops[done:], out[done:])
+            if self.control["runaway"][0] or not np.isfinite(out[max(done - 1, 0)]).all():
+                time = self.control["steps"][0] * self.step
+                raise ComputationError(
+                    f"the firing rate or the voltage grows without bound near t = {time:g}"
+                )
+            if self.control["kept"][0]:
+                self.recording.spikes.append(self.buffer[: self.control["kept"][0]].copy())
+                self.control["kept"] = 0
+        return out
 
     def recorded_bytes(self, duration: float, samples: float) -> float:
         size = 16.0 * samples * self.recording.numbers_per_sample

@@ -27,8 +27,8 @@ class Start:
     hold: float = 0.0  # how long the neurons first settle at clamped s
 
 
-def default_step(cells: Population) -> float:
-    """The longest step. It resolves each time scale of a neuron at rest; the kernel divides it during firing."""
+def resting_step(cells: Population) -> float:
+    """A step that resolves each time scale of a neuron at rest. The kernel divides it during firing."""
     p = cells.parameters
     v = np.linspace(p["v_reset"], p["v_peak"], 41)
     F, tau = cells.F(v), cells.tau_W(v)
@@ -46,6 +46,13 @@ def default_step(cells: Population) -> float:
         50 * (p["sigma"] / (v[-1] - v[0])) ** 2,
     )
     return round_down(1 / max(rates))
+
+
+def volley_factor(cells: Population) -> int:
+    """How much shorter all steps must be because the noise is too weak to spread a volley over several."""
+    p = cells.parameters
+    spread = p["sigma"] * math.sqrt(p["tau_s"]) / (p["v_peak"] - p["v_reset"])
+    return 1 if spread > 0.008 else 2 if spread > 0.004 else 4
 
 
 def at_rest(cells: Population) -> Start:
