@@ -49,14 +49,15 @@ class Collocation:
         shares = frame.shares * np.exp(stretches[:-1])
         self.steps, total = math.exp(tail[0]) * shares, shares.sum()
 
-        loads = np.zeros((len(self.states), n, len(tail)))
+        self._loads = np.zeros((self.states.size + frame.count, len(tail)))
+        loads = self._loads[: self.states.size].reshape(-1, n, len(tail))
         loads[:, :, 0], loads[:, :, 1 : 1 + len(flow.free)] = self.velocities, self.sensitivities
         loads.reshape(frame.count, -1)[:] *= self.steps[:, None]
-        self._loads = loads.reshape(-1, len(tail))
+        drift, self._gauge, self._loads[self.states.size :, 0] = frame.gauge(pieces, stretches, tail[0])
         self.residual = np.concatenate(
             (
-                (GAUSS.slope @ pieces).ravel() - self._loads[:, 0],
-                frame.gauge_residual(pieces[:, -1], stretches),
+                (GAUSS.slope @ pieces).ravel() - self._loads[: self.states.size, 0],
+                drift,
                 values[-1] - values[0],
                 (stretches[-1] - stretches[0], total - 1),
             )
@@ -73,7 +74,7 @@ class Collocation:
 
     def solve(self, row: Array, right: Array) -> Array:
         rows = np.concatenate((self._rows, row[None]))
-        return solve_periodic(self.jacobians, self.steps, self._loads, rows, right, gauge=self.frame.gauge)
+        return solve_periodic(self.jacobians, self.steps, self._loads, rows, right, gauge=self._gauge)
 
     @cached_property
     def multipliers(self) -> Multipliers:

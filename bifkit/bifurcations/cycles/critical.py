@@ -79,7 +79,9 @@ class PlanarFoldProblem(CycleProblem):
         linear = super().linearise(u)
         (first, first_in_p), (second, second_in_p) = (_turned(linear, axis) for axis in np.eye(2))
         divergence = linear.jacobians[:, 0, 0] + linear.jacobians[:, 1, 1]
-        gradient = _gradient(linear, divergence, first[:, 0] + second[:, 1], first_in_p[:, 0] + second_in_p[:, 1])
+        gradient = _gradient(
+            linear, divergence, first[:, 0] + second[:, 1], first_in_p[:, 0] + second_in_p[:, 1]
+        )
         linear.impose(gradient[[self.frame.tail]], gradient[None])  # the integral is its own slope in log T
         return linear
 
@@ -167,7 +169,9 @@ class CriticalProblem(CycleProblem):
             in_state += factors[0] * linear.jacobians
             in_parameters += factors[0] * linear.sensitivities
         across = w[:, None]
-        gradient = _gradient(linear, (w * push).sum(axis=1), (across @ in_state)[:, 0], (across @ in_parameters)[:, 0])
+        gradient = _gradient(
+            linear, (w * push).sum(axis=1), (across @ in_state)[:, 0], (across @ in_parameters)[:, 0]
+        )
         if self.kind == "NS":
             gradient = np.append(gradient, -1j * product)
         g, parts = -factors[-1], 2 if self.kind == "NS" else 1

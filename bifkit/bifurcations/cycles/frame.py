@@ -12,11 +12,12 @@ import math
 
 import numpy as np
 
-from bifkit.bifurcations.cycles.basis import END_SLOPE, GAUSS
-from bifkit.bifurcations.cycles.orbit import Orbit
+from bifkit.bifurcations.cycles.basis import END_BEND, END_SLOPE, GAUSS
+from bifkit.bifurcations.cycles.orbit import Orbit, node_times
 from bifkit.models.arrays import Array
 
-RIGIDITY = 0.5  # lower, and the mesh chases changes of shape; much higher, and it lets go of slow spikes
+RIGIDITY = 0.3  # lower, and the mesh chases changes of shape; much higher, and it lets go of slow spikes
+CORNERS = 0.1
 LOG_UNIT = 2.5  # the change in log T, or in every σ, that counts as much as a parameter's whole range
 
 
@@ -32,9 +33,20 @@ class Frame:
         self.stretches = slice(reference.values.size, reference.values.size + self.count + 1)
         self.tail = self.stretches.stop
 
-        growth = (np.roll(self.shares, -1) / self.shares)[:, None]
-        self.gauge = np.hstack((growth * (END_SLOPE @ reference.pieces) / RIGIDITY, growth))
-        self._anchors = reference.pieces[:, -1]
+        # With the period as the unit of time: the velocity and the acceleration at the end of each interval.
+        shares, following = self.shares[:, None], np.append(self.shares[1:], self.shares[0])[:, None]
+        velocity, acceleration = (
+            END_SLOPE @ reference.pieces / shares,
+            END_BEND @ reference.pieces / shares**2,
+        )
+        weight = CORNERS / (1 + np.vecdot(velocity, velocity))[:, None]
+        self._growth = (following / shares)[:, 0]
+        self._on_place = following / RIGIDITY * velocity
+        on_slope = following / RIGIDITY * weight * acceleration / shares
+        self._on_slope = (END_SLOPE[:, None] * on_slope[:, None]).reshape(self.count, -1)
+        self._at_rest = np.vecdot(self._on_place, reference.pieces[:, -1]) + np.vecdot(
+            on_slope, velocity * shares
+        )
 
         state_unit = math.sqrt(reference.values.size / 2)  # many variables count no more than two
         stretch_unit = LOG_UNIT * math.sqrt(self.count)
@@ -54,8 +66,23 @@ class Frame:
         np.cumsum(self.shares * np.exp(u[self.stretches][:-1]), out=edges[1:])
         return Orbit(edges * (math.exp(u[self.tail]) / edges[-1]), self.values(u))
 
-    def gauge_residual(self, ends: Array, stretches: Array) -> Array:
-        """`ends` are the states at the ends of the intervals."""
-        pull = np.vecdot(self.gauge[:, :-1], ends - self._anchors)
-        residual: Array = stretches[1:] - self.gauge[:, -1] * stretches[:-1] - pull
-        return residual
+    def carried(self, old: "Frame", orbit: Orbit, change: Array) -> Array:
+        """A small change of an orbit in an old frame, in the unknowns of this one, which is built on that orbit."""
+        edges, tail = self.reference.edges, change[old.tail :]
+        values = Orbit(orbit.edges, old.values(change)).at(node_times(edges)) * (old.sizes / self.sizes)
+        delays = np.concatenate(([0.0], np.cumsum(np.diff(orbit.edges) * change[old.stretches][:-1])))
+        stretches = np.diff(np.interp(edges, orbit.edges, delays)) / np.diff(edges)
+        return np.concatenate((values.ravel(), stretches, stretches[:1], tail))
+
+    def gauge(self, pieces: Array, stretches: Array, log_period: float) -> tuple[Array, Array, Array]:
+        """Its residual, the rows that `chain` wants, and its load from log T."""
+        n = len(self.sizes)
+        rows = np.empty((self.count, self._on_slope.shape[1] + 1))
+        rows[:, :-1] = self._on_slope * np.exp(
+            math.log(self.reference.period) - log_period - stretches[:-1, None]
+        )
+        turning = np.vecdot(rows[:, :-1], pieces.reshape(self.count, -1))
+        rows[:, -n - 1 : -1] += self._on_place
+        rows[:, -1] = self._growth - turning
+        pull = turning + np.vecdot(self._on_place, pieces[:, -1]) - self._at_rest
+        return stretches[1:] - self._growth * stretches[:-1] - pull, rows, -turning

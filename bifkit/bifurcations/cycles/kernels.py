@@ -74,7 +74,7 @@ def chain(local: Array, n: int, gauge: Array, gauge_forcing: Array) -> tuple[Arr
     """Join condensed intervals, by rotations, which are stable however fast a mode grows or decays.
 
     A mesh point has the unknowns z = v, or z = (v, σ) if there is a gauge. The first of the loads q then
-    acts through σ as well, and σ[k + 1] = gauge[k] · (v[k + 1], σ[k]) + gauge_forcing[k] · q.
+    acts through σ as well, and σ[k + 1] = gauge[k] · (v at the nodes of k, σ[k]) + gauge_forcing[k] · q.
     Returns every v and then every σ as a map of (first z, last z, q), and the rows which that must annul.
     """
     count, size = local.shape[0], local.shape[1]
@@ -97,11 +97,15 @@ def chain(local: Array, n: int, gauge: Array, gauge_forcing: Array) -> tuple[Arr
                 work[d + a, 3 * d + c] = -local[k, size - n + a, n + c]
             work[d + a, 2 * d + a] = 1.0
         if d > n:
-            for j in range(n):
-                work[d + n, 2 * d + j] = -gauge[k, j]
-            for c in range(loads):
-                work[d + n, 3 * d + c] = -gauge_forcing[k, c]
-            work[d + n, this + n], work[d + n, 2 * d + n] = -gauge[k, n], 1.0
+            for j in range(n + loads):
+                total = 0.0
+                for inner in range(size):
+                    total += gauge[k, n + inner] * local[k, inner, j]
+                if j < d:
+                    work[d + n, this + j] = -total - gauge[k, j if j < n else n + size]
+                if j >= n:
+                    work[d + n, 3 * d + j - n] = -total - gauge_forcing[k, j - n]
+            work[d + n, 2 * d + n] = 1.0
         triangulate(work, d if k else 0)
         for a in range(d):
             for j in range(d + width):

@@ -54,7 +54,9 @@ class Line(Collection):
                 state += NUDGE * np.cos(np.arange(len(state))) * np.where(state, state, NUDGE)
                 model = model.replace(state=dict(zip(model.state, state.tolist(), strict=True)))
             try:
-                trace = simulate(model, duration, start="rest" if isinstance(model, System) else "firing", tolerance=1e-7)
+                trace = simulate(
+                    model, duration, start="rest" if isinstance(model, System) else "firing", tolerance=1e-7
+                )
                 seed = seed_of_trace(trace, self.name, self.diagram.bounds[self.name])
             except BifkitError:
                 failed += 1

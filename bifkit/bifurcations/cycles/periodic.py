@@ -27,15 +27,14 @@ def solve_periodic(
 ) -> Numbers:
     """The unknowns (v at the nodes, σ if there is a gauge, q), for each column of `right`.
 
-    In order, the equations are: v′ − step · J v − loads · q at the Gauss points; the gauge's (see `chain`);
+    In order, the equations are: v′ − step · J v − loads · q at the Gauss points; the gauge's, which have
+    loads too (see `chain`);
     the last v and σ less `twist` times the first; and `rows` times the unknowns.
     `loads` must be complex if anything is.
     """
-    n, (size, extra) = jacobians.shape[1], loads.shape
-    d, inner = n + bool(len(gauge)), size + len(gauge)
-    forcing = np.zeros((inner, extra + right.shape[1]), dtype=loads.dtype)
-    forcing[:size, :extra], forcing[:, extra:] = loads, right[:inner]
-    real = forcing.view(float)
+    n, (inner, extra) = jacobians.shape[1], loads.shape
+    d, size = n + bool(len(gauge)), inner - len(gauge)
+    real = np.concatenate((loads, right[:inner]), axis=1).view(float)
     everything, closing = chain(
         condense(GAUSS.value, GAUSS.slope, jacobians, steps, real[:size]), n, gauge, real[size:]
     )

@@ -13,7 +13,7 @@ from bifkit.bifurcations.cycles.collocation import Collocation
 from bifkit.bifurcations.cycles.endings import HOMOCLINIC, Swing, bottleneck
 from bifkit.bifurcations.cycles.floquet import TRUSTED, Multipliers
 from bifkit.bifurcations.cycles.frame import LOG_UNIT, Frame
-from bifkit.bifurcations.cycles.orbit import Orbit, node_times
+from bifkit.bifurcations.cycles.orbit import Orbit
 from bifkit.continuation.corrector import Diverged, correct, correct_along
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.pacing import Pace
@@ -25,7 +25,7 @@ from bifkit.models.model import Bounds, FlowModel
 
 Cycle = Node[Collocation]
 
-PACE = Pace(longest=0.08, bend=0.2, tolerance=1e-6, steps=3000)
+PACE = Pace(longest=0.08, bend=0.2, tolerance=1e-5, steps=3000)
 OVERDUE = 1.6  # a step may end on a mesh that is this much too coarse, which is 17 times the tolerance
 FINEST = 3.0  # times as many intervals as the orbit needs, where the multipliers need more
 AT_MAX_PERIOD = End(Stop.PERIOD)
@@ -33,6 +33,7 @@ AT_MAX_PERIOD = End(Stop.PERIOD)
 # Without a largest period from the user, a curve stops when its parameters have all but converged: this near
 # a saddle; or, at a saddle-node, moving by this share of their ranges for each factor e in the period.
 SADDLE_REACHED, FOLD_REACHED = 1e-5, 1e-4
+CREEPING = 0.1  # in scaled units a period; an orbit that is never slower is near no equilibrium
 LONGEST = 1e4  # times the first period, whatever else happens
 
 
@@ -70,6 +71,10 @@ class Survey:
         mean = self.orbit.mean()
         spread = np.sqrt(Orbit(self.orbit.edges, (self.orbit.values - mean) ** 2).mean())
         return np.concatenate((mean * self.frame.sizes, spread * self.frame.sizes))
+
+
+def _least_speed(node: Cycle) -> float:
+    return float(abs(node.linear.velocities).max(axis=1).min())
 
 
 class CycleProblem(Problem[Collocation]):
@@ -136,7 +141,10 @@ class CycleProblem(Problem[Collocation]):
             if not stale and demand.max() <= 1:
                 self._last_swing = survey.swing.size
                 return node
-            node, stale = self.moved(node, meshing.mesh_for(survey.orbit.edges, self._fineness * demand)), False
+            node, stale = (
+                self.moved(node, meshing.mesh_for(survey.orbit.edges, self._fineness * demand)),
+                False,
+            )
         raise ComputationError("no mesh resolves the orbit; check that the model is smooth along it")
 
     def _is_stale(self, node: Cycle) -> bool:
@@ -144,7 +152,9 @@ class CycleProblem(Problem[Collocation]):
         frame, orbit = self.frame, self.survey(node).orbit
         slopes, reference = (GAUSS.slope @ orbit.pieces).ravel(), frame.slopes.ravel()
         turned = slopes @ reference < 0.85 * math.sqrt((slopes @ slopes) * (reference @ reference))
-        wasteful = frame.count > 2 * meshing.FEWEST and self._fineness * self.demand(node).sum() < 0.35 * frame.count
+        wasteful = (
+            frame.count > 2 * meshing.FEWEST and self._fineness * self.demand(node).sum() < 0.35 * frame.count
+        )
         outgrown = (orbit.values.max(axis=0) - orbit.values.min(axis=0)).max() > 1.6
         return bool(turned or wasteful or outgrown or abs(node.u[frame.stretches]).max() > 1)
 
@@ -153,12 +163,8 @@ class CycleProblem(Problem[Collocation]):
         survey, old = self.survey(node), node.linear.frame
         growth = np.maximum(np.ptp(survey.orbit.values, axis=0), 1.0)
         orbit = survey.orbit.on(edges).scaled(1 / growth)
-        direction = Orbit(survey.orbit.edges, old.values(node.tangent)).at(node_times(edges)) / growth
         self.adopt(frame := Frame(orbit, old.sizes * growth, self.tail_scales))
-        guess, tangent = (
-            frame.pack(orbit.values, survey.tail),
-            frame.pack(direction, node.tangent[old.tail :]),
-        )
+        guess, tangent = frame.pack(orbit.values, survey.tail), frame.carried(old, survey.orbit, node.tangent)
         return correct_along(self, guess, tangent, tolerance)
 
     def tests(self, node: Cycle) -> Mapping[str, float]:
@@ -180,7 +186,7 @@ class CycleProblem(Problem[Collocation]):
         if self.max_period is None:
             heading = node.tangent[frame.tail :]
             drift = abs(heading / self.tail_scales)[1 : 1 + len(self.bounds)].max()
-            if drift < FOLD_REACHED * heading[0]:
+            if drift < FOLD_REACHED * heading[0] and _least_speed(node) * survey.orbit.period < CREEPING:
                 found = bottleneck(self.flow, survey.orbit.scaled(frame.sizes), node.linear.field.values)
                 if found and (found.kind != HOMOCLINIC or found.distance < SADDLE_REACHED):
                     return AT_MAX_PERIOD
