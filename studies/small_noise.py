@@ -40,8 +40,8 @@ def limits(cells: bk.Population) -> dict[str, float]:
     """Where the noiseless curves meet the switching manifold, for neurons that are slowest at the wall.
 
     There the rate's slope is infinite, so only the terms with that slope count in the Jacobian. A spike then
-    raises the least drift by g s_jump (e_r − v_reset), and lowers it by w_jump and by what b v adds to w on the
-    way up. The trace vanishes where the two balance, and the determinant where their time integrals do.
+    raises the least drift by g s_jump (e_r − v_reset), and lowers it by w_jump and by what b v adds to w on
+    the way up. The trace vanishes where the two balance, and the determinant where their time integrals do.
     """
     p = cells.parameters
     edges = np.linspace(p["v_reset"], p["v_peak"], 10_001)

@@ -10,6 +10,7 @@ from rich.text import Text
 
 from bifkit.cli.summaries import Reported
 from bifkit.cli.terminal import printable
+from bifkit.models.model import Bounds
 from bifkit.results.comparison import Comparison
 from bifkit.results.curve import Point
 from bifkit.results.diagram import Diagram
@@ -18,6 +19,7 @@ from bifkit.results.trace import Trace
 
 WIDTH = 1000  # rich would cut digits off to fit a narrow terminal; better that the terminal wraps the line
 MOST_VARIABLES = 2  # in a table of points: enough to tell branches apart
+ROUNDED_BELOW = 1e-3  # of its range: a parameter is never rounded more coarsely than that
 WORDS = ("point", "curve", "ends", "model", "kind", "remark", "diagram", "scan")  # set flush left
 
 Row = Sequence[tuple[str, str]]  # heads may repeat, since a user's variable can have any name
@@ -40,7 +42,7 @@ def _blocks(results: Sequence[tuple[str, Reported]]) -> Iterator[str | list[Row]
         if isinstance(result, Diagram):
             box = " ".join(f"{free}={low:g}:{high:g}" for free, (low, high) in result.bounds.items())
             yield f"{result.model.label}: {box} {name.removeprefix(result.model.label).strip()}"
-            yield [_point(point) for point in result.points] or "  no special points"
+            yield [_point(point, result.bounds) for point in result.points] or "  no special points"
             yield ""
             yield _curves(result) or "  no curves"
             yield from (f"  note: {note}" for note in result.notes)
@@ -74,7 +76,14 @@ def _numbers(values: Mapping[str, float | None], digits: int) -> Row:
     return [(name, _number(value, digits)) for name, value in values.items()]
 
 
-def _point(point: Point) -> Row:
+def _rounded(value: float, error: float, ends: tuple[float, float]) -> float:
+    """Without the digits that are below the error, which may be that of a far larger parameter."""
+    if not 0 < error < ROUNDED_BELOW * (ends[1] - ends[0]):
+        return value
+    return round(value, 1 - math.floor(math.log10(error))) + 0.0  # adding zero drops the sign of −0
+
+
+def _point(point: Point, bounds: Bounds) -> Row:
     # The sign that decides: l1 at a Hopf point, and l2 where l1 vanishes.
     l1 = point.l1 if point.kind != "GH" else None
     criticality = (
@@ -86,7 +95,7 @@ def _point(point: Point) -> Row:
     )
     return [
         ("point", point.name),
-        *_numbers({name: point.parameters[name] for name in point.free}, 9),
+        *_numbers({name: _rounded(point.parameters[name], point.error, bounds[name]) for name in bounds}, 9),
         ("error", _number(point.error, 1)),
         *_numbers(dict(list(point.state.items())[:MOST_VARIABLES]), 5),
         *_numbers({"omega": point.omega, "period": point.period}, 6),

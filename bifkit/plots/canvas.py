@@ -13,10 +13,12 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from numpy.typing import ArrayLike
 
+from bifkit.models.arrays import Array
 from bifkit.models.model import Model
 from bifkit.plots.labels import Labels
 from bifkit.plots.styles import FONT_SIZE, GREY, INK, LITERAL, PALETTE, Style, symbol
 
+FLAT = 1e-9  # a smaller relative change along a line is the solver's noise, and is not magnified
 MOST_DIFFERENCES = 3  # parameters named in one entry of the legend; more would push the picture off the page
 
 
@@ -53,6 +55,8 @@ class Canvas:
         self._limits: dict[str, tuple[float, float]] = {}
         self._landmarks: set[tuple[str, str]] = set()
         self._title = ""
+        self._wanted: list[float] = []  # values of y that must be in view
+        self._cropped = False
         self.name_axes(x, y)
         ax.tick_params(labelsize=FONT_SIZE)
         vars(ax)["_bifkit_canvas"] = self
@@ -104,6 +108,24 @@ class Canvas:
                 self._limits[name] = (min(ends), max(ends))
                 setter(self._limits[name])
 
+    def keep_in_view(self, values: Array, crop: bool) -> None:
+        """Note values of y that matter. Once any call asks to crop, the view holds little else."""
+        if len(finite := values[np.isfinite(values)]):
+            self._wanted += [finite.min(), finite.max()]
+        self._cropped |= crop
+
+    def _fit_view(self) -> None:
+        if not self._wanted:
+            return
+        low, high = min(self._wanted), max(self._wanted)
+        size = max(abs(low), abs(high))
+        if high - low <= max(FLAT * size, np.finfo(float).eps):
+            reach = 0.1 * size if size > FLAT else 1
+            self.ax.update_datalim([(0, low - reach), (0, high + reach)], updatex=False)
+            self.ax.autoscale_view(scalex=False)
+        elif self._cropped:
+            self.ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+
     def landmark(self, text: str, name: str, value: float) -> None:
         """A named line across the picture, once."""
         if (text, f"{value:.9g}") in self._landmarks:
@@ -118,6 +140,7 @@ class Canvas:
 
     def finish(self, legend: bool) -> None:
         """Colour all, now that it is known how many members there are, and write the title and the legend."""
+        self._fit_view()
         members = list(self.members.values())
         alone = len(members) == 1
         for member in members:

@@ -10,7 +10,7 @@ from bifkit.errors import InputError, unknown_name
 from bifkit.models.arrays import Array, Profile
 from bifkit.models.model import FlowModel, Model
 from bifkit.plots import styles
-from bifkit.plots.canvas import Canvas, Member
+from bifkit.plots.canvas import FLAT, Canvas, Member
 from bifkit.plots.shapes import outline, signed_parts, smoothed
 from bifkit.plots.styles import Style
 from bifkit.results.curve import Curve, Point, Stop
@@ -26,6 +26,15 @@ RUNAWAY_SHARE = 0.03
 def variables(model: Model) -> list[str]:
     """The names of an orbit's columns."""
     return list(model.state) if isinstance(model, FlowModel) else []
+
+
+def liveliest(curves: Sequence[Curve], names: Sequence[str]) -> str:
+    """The first of these variables that moves along the curves; a picture of a constant says little."""
+    columns = {name: [column for curve in curves for column in _extremes(curve, name)] for name in names}
+    values = {name: np.concatenate(held) for name, held in columns.items() if held}
+    size = max((abs(held).max() for held in values.values()), default=0)
+    moving = (name for name, held in values.items() if np.ptp(held) > FLAT * size)
+    return next(moving, next(iter(names), ""))
 
 
 def _extremes(curve: Curve, name: str) -> list[Array]:
@@ -149,8 +158,8 @@ def _ignore_runaways(canvas: Canvas, curves: Sequence[Curve]) -> None:
             margins = [RUNAWAY_SHARE * travelled[-1] * (end.stop is Stop.INFINITE) for end in curve.ends]
             kept.append(y[(travelled >= margins[0]) & (travelled <= travelled[-1] - margins[1])])
             runaway |= any(margins)
-    if runaway and (span := np.ptp(values := np.concatenate(kept))) > 0:
-        canvas.show({canvas.y: (values.min() - 0.05 * span, values.max() + 0.05 * span)})
+    if kept:
+        canvas.keep_in_view(np.concatenate(kept), runaway)
 
 
 def draw_landmarks(canvas: Canvas, model: Model, bounds: dict[str, tuple[float, float]]) -> None:

@@ -14,9 +14,9 @@ from matplotlib.transforms import IdentityTransform
 from bifkit.models.arrays import Array
 from bifkit.plots.styles import FONT_SIZE, GREY, INK, LITERAL
 
-# In points. The nearest clears a marker; beyond the second a label needs a leader to show whose it is.
+# In points. The nearest clears a marker; farther out a label needs a leader to show whose it is.
 DISTANCES = (5.5, 9, 16, 24, 34, 48)
-LEADER_FROM = 10
+LEADER_FROM = 8
 MARGIN = 1.5  # of free space around a label
 MARKER_RADIUS = 4
 ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False) + np.pi / 4

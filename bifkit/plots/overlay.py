@@ -90,15 +90,11 @@ def _own_axes(result: Drawable, y: str | None) -> tuple[str, str]:
     free = _free(result)
     if isinstance(result, Scan | Comparison) or len(free) == 2:
         return free[0], free[1]
-    first = next(iter(curves.variables(result.model) or _state_names(result)), "")
-    return "t" if isinstance(result, Point) and result.orbit is not None else free[0], first
-
-
-def _state_names(result: Diagram | Curve | Point) -> Iterable[str]:
     if isinstance(result, Point):
-        return result.state
+        return free[0] if result.orbit is None else "t", next(iter(result.state))
     held = result.curves if isinstance(result, Diagram) else [result]
-    return (name for curve in held for name in curve.columns if name not in curve.free)
+    columns = [name for curve in held for name in curve.columns if name not in free]
+    return free[0], curves.liveliest(held, curves.variables(result.model) or columns)
 
 
 def _draw(canvas: Canvas, result: Drawable, label: str | None, shade: bool) -> None:

@@ -1,5 +1,7 @@
 """Draws scans."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
 
@@ -42,8 +44,11 @@ def draw_scan(canvas: Canvas, member: Member, scan: Scan, shade: bool) -> None:
         if "growth" in scan.columns and np.isfinite(growth := scan["growth"]).any():
             tiny = float(np.finfo(float).tiny)
             norm = TwoSlopeNorm(0, min(np.nanmin(growth), -tiny), max(np.nanmax(growth), tiny))
-            look = {"cmap": "RdGy_r", "norm": norm, "alpha": 0.5, "rasterized": True, "zorder": 0.4}
-            canvas.colour_bar(canvas.ax.pcolormesh(mesh[across], mesh[up], growth, **look), "growth rate")  # type: ignore[arg-type]
+            look: dict[str, Any] = {"cmap": "RdGy_r", "norm": norm, "alpha": 0.5, "zorder": 0.4}
+            image = canvas.ax.pcolormesh(mesh[across], mesh[up], growth, rasterized=True, **look)
+            canvas.colour_bar(
+                image, "growth rate", ticks=[np.nanmin(growth), 0, np.nanmax(growth)], format="%.2g"
+            )
             masks = {"failed": masks["failed"]}
         for kind, mask in masks.items():
             if mask.any():

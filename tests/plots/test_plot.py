@@ -159,3 +159,13 @@ def test_users_text_is_not_read_as_mathtext(ax):
 def test_what_cannot_be_drawn_is_refused(names, options, message, ax):
     with pytest.raises(bk.InputError, match=message):
         bk.plot(*map(sample, names), ax=ax, **options)
+
+
+def test_the_view_magnifies_neither_rounding_nor_a_branch_that_runs_away(ax):
+    diagram = bk.diagram(
+        bk.System({"x": "0.3 - x*y*a", "y": "1 - a*y"}, {"a": 1}, {"x": 1, "y": 1}), {"a": (0, 1)}
+    )
+    assert bk.plot(diagram, ax=ax).get_ylabel() == "y" and 10 < ax.get_ylim()[1] < 100
+    ax.clear()
+    low, high = bk.plot(diagram, ax=ax, y="x").get_ylim()
+    assert low < 0.29 and high > 0.31
