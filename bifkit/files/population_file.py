@@ -59,7 +59,7 @@ def _entries(path: Path, lines: list[Line]) -> list[tuple[str, Any]]:
 
 def _located(path: Path, lines: list[Line], error: InputError) -> InputError:
     """The error, at the line of the first key that it names, or else of a formula with a name in it."""
-    words = re.findall(r"\w+", str(error).partition(";")[0])
+    words = re.findall(r"\w+", str(error).partition(";")[0][:300])
     for pattern in (r"""\s*["']?{}["']?\s*=""", r"""[^#=]*=\s*["'][^#]*\b{}\b"""):
         for word in words:
             found = [line for line in lines if re.match(pattern.format(word), line.text, re.IGNORECASE)]

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from bifkit.errors import InputError
 
-MAX_BYTES = 2_000_000  # the largest published .ode files have about 100,000
+MAX_BYTES = 2_000_000  # a model written by hand has a few thousand
+_MOST_LINES = 200_000
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -64,4 +65,6 @@ def read_lines(path: Path) -> list[Line]:
     if "\0" in text:
         raise InputError(f"{name} is not a text file")
     lines = re.split(r"\r{0,2}\n|[\r\x85\u2028\u2029]", text)
+    if len(lines) > _MOST_LINES:
+        raise InputError(f"{name} has more lines than the limit of {_MOST_LINES:,}")
     return [Line(name, number, line) for number, line in enumerate(lines, 1)]

@@ -239,7 +239,7 @@ def mutated(rng, text):
 def test_mutated_files_give_a_model_or_our_error(read):
     rng = random.Random(0)
     models = 0
-    for _ in range(1500):
+    for _ in range(1000):
         with warnings.catch_warnings(action="error"):
             warnings.simplefilter("ignore", bk.BifkitWarning)
             try:

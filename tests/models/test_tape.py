@@ -1,5 +1,7 @@
 """Values and derivatives from the tape, against mpmath's numerical ones at 60 digits."""
 
+import random
+
 import mpmath
 import numpy as np
 import pytest
@@ -7,8 +9,9 @@ import sympy
 
 import bifkit as bk
 from bifkit.errors import Undefined
-from bifkit.models.expressions import parse, to_sympy
+from bifkit.models.expressions import differentiate, evaluate, parse, to_sympy
 from bifkit.models.expressions.operations import UNARY
+from bifkit.models.expressions.singularities import regularised
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -86,6 +89,39 @@ def test_removable_singularities(text, where):
         for free in ((), freed):
             found = derivatives(text, where + offset, VALUES, free)
             assert found == pytest.approx(expected, rel=1e-9, abs=1e-12 * abs(expected).max())
+
+
+def test_rewriting_changes_no_regular_value():
+    rng = random.Random(0)
+    atoms = ["x", "y", "a", "x + 2", "x - y", "a*x + 2*a", "x/a", "2", "x*y + x"]
+    shapes = [
+        *("exp({0}) - 1", "1 + exp({0})", "exp({0})", "2*exp({0}) - exp({1})", "1 - 2**({0})", "1 + a/x"),
+        *(
+            "sinh({0})",
+            "tanh({0})",
+            "sin({0})",
+            "log(1 + exp({0}))",
+            "log(1 + ({0})/9)",
+            "1 + (y/x)**2",
+            "{0}",
+            "{0}",
+        ),
+    ]
+    point = {"x": 0.83, "y": -0.41, "a": 1.37}
+    rewritten = 0
+    for _ in range(400):
+        pool = rng.sample(atoms, 2)
+        factors = [rng.choice(shapes).format(*rng.choices(pool, k=2)) for _ in range(4)]
+        formula = parse("1" + "".join(f"{rng.choice('*/')}({factor})" for factor in factors))
+        rewritten += regularised([formula]) != [formula]
+        local = bk.System({"x": formula, "y": 0}, {"a": 1}).equations(["a"]).at(np.array([*point.values()]))
+        expected = [
+            evaluate(part, point) for part in (formula, *(differentiate(formula, name) for name in point))
+        ]
+        assert [local.residual[0], *local.jacobian[0]] == pytest.approx(
+            np.array(expected), rel=1e-9, abs=1e-9
+        ), formula
+    assert rewritten > 150
 
 
 def test_a_true_pole_stays_one():

@@ -35,8 +35,10 @@ def _parameters(declared: Declarations) -> dict[str, float]:
             claim(value.name, value.line)
             values[value.name] = declared.number(value)
     # XPPAUT takes every word of a list for a parameter. Those that are only prose are left out.
-    formulas = [*declared.definitions, *declared.initial_formulas]
-    used = {word for item in formulas for word in re.findall(r"(\w++)(?!\s*\()", item.line.text)} - {
+    formulas = [item.line for item in declared.definitions] + [
+        item.line for item in declared.initial_formulas
+    ]
+    used = {word for line in formulas for word in re.findall(r"\b(\w++)(?!\s*\()", line.text)} - {
         "t",
         "pi",
     }
@@ -66,7 +68,7 @@ def _start(declared: Declarations, scope: FileScope) -> None:
     for name, line, _ in declared.initial_formulas:
         formula = scope.resolve(Definition("aux", name, line))
         with line.blamed():
-            scope.spend(len(used := names(formula)))
+            used = scope.names_in(formula)
         known = {other: scope.parameters.get(other, state.get(other, 0.0)) for other in used}  # and t is 0
         state[name] = substitute(formula, known).value
         if not math.isfinite(state[name]):

@@ -32,6 +32,7 @@ _REFUSED = {
     "solve": f"solve declares an algebraic variable, {_NOT_AN_ODE}",
     "export": "export calls compiled code, which is not supported",
 }
+_MOST_ARGUMENTS = 100
 _INFINITY = 1e300  # files switch a pulse off with `par onset=inf`, but a parameter is finite
 _IGNORED = ("b", "se", "o")  # boundary conditions, sets of values, and options for output
 
@@ -130,6 +131,8 @@ class Declarations:
         for kind, pattern in _LEFT_SIDES.items():
             if found := pattern.fullmatch(left):
                 arguments = tuple(filter(None, found[2].split(","))) if kind == "function" else ()
+                if len(arguments) > _MOST_ARGUMENTS:
+                    raise InputError(f"the function has more arguments than the limit of {_MOST_ARGUMENTS}")
                 self.definitions.append(Definition(kind, found[1] or found[2], line, arguments))
                 self.variable_count += kind == "variable"
                 if self.variable_count > MAX_VARIABLES:

@@ -37,7 +37,13 @@ class XppParser(Parser):
 
     token_pattern = re.compile(rf"i'|(?>{NUMBER})(?!\w)|\w+|{SIGNS}")
     strength: ClassVar[dict[str, int]] = {
-        "+": 4, "-": 4, "|": 4, "*": 6, "/": 6, "&": 6, "^": _TIGHT,
+        "+": 4,
+        "-": 4,
+        "|": 4,
+        "*": 6,
+        "/": 6,
+        "&": 6,
+        "^": _TIGHT,
         **dict.fromkeys(RELATIONS, _TIGHT),
     }
     powers_from_right = False
@@ -113,7 +119,13 @@ class XppParser(Parser):
 
 class _UsualParser(XppParser):
     strength: ClassVar[dict[str, int]] = {
-        "|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "^": _TIGHT,
+        "|": 1,
+        "&": 2,
+        "+": 5,
+        "-": 5,
+        "*": 6,
+        "/": 6,
+        "^": _TIGHT,
         **dict.fromkeys(RELATIONS, 4),
     }
     powers_from_right = True
@@ -139,7 +151,7 @@ class _AsWritten:
 
 
 def two_readings(text: str) -> tuple[Expr, Expr] | None:
-    """XPPAUT's reading of a valid formula and the usual one, in their smallest parts that differ, if any do."""
+    """XPPAUT's reading of a valid formula and the usual one, cut down to the parts that differ, if any."""
     if not re.search(r"[<>=&|]", text) and text.count("^") + text.count("**") < 2:
         return None
     try:

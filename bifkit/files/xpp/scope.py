@@ -9,7 +9,7 @@ from bifkit.files.source import Line
 from bifkit.files.xpp.declarations import Definition
 from bifkit.files.xpp.lines import Remarks, remark
 from bifkit.files.xpp.notation import XppParser, two_readings
-from bifkit.models.expressions import Expr, apply, names, number, substitute, symbol, walk
+from bifkit.models.expressions import Expr, apply, number, substitute, symbol, walk
 from bifkit.models.expressions.functions import FUNCTIONS, call, check_count
 from bifkit.models.expressions.graph import node_count
 from bifkit.models.expressions.parser import excerpt
@@ -108,7 +108,9 @@ class FileScope:
             )
             how = "its present value is used, where XPPAUT uses a stale one; the two agree at a steady state"
             remark(self.remarks, line, "order", f"{where}: {how}")
-        if kind == "derived" and (moving := [used for used in names(formula) if used in self.initial]):
+        if kind == "derived" and (
+            moving := [used for used in self.names_in(formula) if used in self.initial]
+        ):
             message = f"!{name} uses the initial value of {moving[0]}, as in XPPAUT, not its present value"
             remark(self.remarks, line, "derived", message)
             return substitute(formula, self.initial)
@@ -124,9 +126,9 @@ class FileScope:
             )
         return self._resolved[key]
 
-    def _obstacle(self, name: str) -> Expr:
+    def _obstacle(self, cause: str) -> Expr:
         marker = f"?{len(self.obstacles)}"
-        self.obstacles[marker] = self._current.line.remark(_UNUSABLE[name])
+        self.obstacles[marker] = self._current.line.remark(cause)
         return symbol(marker)
 
     def name(self, name: str) -> Expr:
@@ -140,7 +142,7 @@ class FileScope:
         if definition := self.quantities.get(name):
             return symbol(name) if definition.kind == "variable" else self._use(definition)
         if name in ("pi", "t"):
-            return number(math.pi) if name == "pi" else self._obstacle(name)
+            return number(math.pi) if name == "pi" else self._obstacle(_UNUSABLE[name])
         raise unknown_name("name", name[:60], [*self._current.arguments, *self.parameters, *self.quantities])
 
     def call(self, name: str, args: Sequence[Expr]) -> Expr:
@@ -157,7 +159,7 @@ class FileScope:
             )
             return args[0] / (2 if name == "ran" else 1)
         if name in _UNUSABLE and name != "t":
-            return self._obstacle(name)
+            return self._obstacle(_UNUSABLE[name])
         if name not in FUNCTIONS:
             if name in self.parameters or name in self.quantities:
                 raise InputError(f"{name} is not a function; a product needs *")
@@ -172,8 +174,7 @@ class FileScope:
 
     def _whole_number(self, formula: Expr, what: str) -> int:
         if formula.op != "number":
-            self.spend(2 * len(walk(formula)))
-            self.structural.update(names(formula))
+            self.structural.update(self.names_in(formula))
             formula = substitute(formula, self.parameters)
         if not math.isfinite(formula.value):
             raise InputError(f"{what} must be a finite number, and depend on no variable or argument")
@@ -185,16 +186,19 @@ class FileScope:
         row, index = self._places[name]
         index += self._whole_number(offset, "the offset in shift")
         if not 0 <= index < len(row):
-            self.obstacles[marker := f"?{len(self.obstacles)}"] = self._current.line.remark(
-                f"shift({name}, ...) reaches past what is declared"
-            )
-            return symbol(marker)
+            return self._obstacle(f"shift({name}, ...) reaches past what is declared")
         return self._global(row[index])
 
     def indices(self, first: Expr, last: Expr) -> range:
         start, end = (self._whole_number(limit, "each limit of a sum") for limit in (first, last))
         self.spend(max(end - start, 0))
         return range(start, end + 1)
+
+    def names_in(self, formula: Expr) -> list[str]:
+        """The names in a formula, with the search counted as work."""
+        nodes = walk(formula)
+        self.spend(2 * len(nodes))
+        return [node.name for node in nodes if node.op == "symbol"]
 
     def spend(self, steps: int) -> None:
         self._steps += steps

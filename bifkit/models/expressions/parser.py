@@ -151,7 +151,15 @@ class _PythonParser(Parser):
     token_pattern = re.compile(rf"{NUMBER}|\w+|{SIGNS}")
     # & and | bind as `and` and `or` do, so that `v > 0 & v < 1` means what it appears to.
     strength: ClassVar[dict[str, int]] = {
-        "or": 1, "|": 1, "and": 2, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "%": 6,
+        "or": 1,
+        "|": 1,
+        "and": 2,
+        "&": 2,
+        "+": 5,
+        "-": 5,
+        "*": 6,
+        "/": 6,
+        "%": 6,
         **dict.fromkeys(RELATIONS, 4),
     }
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Collection, Mapping
 from fractions import Fraction
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 from bifkit.errors import InputError
 from bifkit.models.expressions.functions import FUNCTIONS, OPERATORS, call, piecewise
@@ -26,7 +26,7 @@ def as_expression(value: object, declared: Collection[str] = ()) -> Expr:
         return parse(value, declared)
     if "sympy" in sys.modules and isinstance(value, sys.modules["sympy"].Basic):
         return _from_sympy(value)
-    if isinstance(value, numbers.Real) and abs(value) <= sys.float_info.max:
+    if isinstance(value, numbers.Real) and abs(cast(float, value)) <= sys.float_info.max:
         return number(float(value))
     raise InputError(
         f"a formula is text, a finite number or a sympy expression, not a {type(value).__name__}"

@@ -77,7 +77,7 @@ class DifferencedFlow(Flow):
         with np.errstate(all="ignore"):
             noise = _NOISE * (abs(residual) + self._terms @ abs(u))
             jacobian = np.column_stack([self._column(u, index, noise) for index in range(len(u))])
-            for index in np.flatnonzero(~np.isfinite(jacobian).all(axis=0)):
+            for index in np.flatnonzero(~np.isfinite(jacobian).all(axis=0)).tolist():
                 jacobian[:, index] = self._one_sided(u, index, residual)
         self._terms = abs(jacobian)
         return DifferencedLocal(self, u, residual, jacobian, self._steps / _STEP)
@@ -164,7 +164,7 @@ class DifferencedLocal(FlowLocal):
         return total
 
     def _mixed(self, directions: Array) -> Array:
-        """Central differences at falling steps, extrapolated to zero; each component takes its surest entry."""
+        """Central differences at falling steps, extrapolated; each component takes its surest entry."""
         order = len(directions)
         signs = np.array(list(itertools.product((1.0, -1.0), repeat=order)))
         corners, weights = signs @ directions, signs.prod(axis=1)

@@ -17,8 +17,15 @@ from bifkit.models.functions.calling import Call
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "mod": "%", "pow": "^", "and": "&", "or": "|"}
 _RELATIONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _UFUNC_SIGNS = {
-    "add": "+", "subtract": "-", "multiply": "*", "divide": "/", "remainder": "%",
-    "less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=",
+    "add": "+",
+    "subtract": "-",
+    "multiply": "*",
+    "divide": "/",
+    "remainder": "%",
+    "less": "<",
+    "less_equal": "<=",
+    "greater": ">",
+    "greater_equal": ">=",
 }
 _UFUNCS: dict[str, Callable[..., Expr]] = {
     **{name: build for name, (_, _, build) in FUNCTIONS.items()},

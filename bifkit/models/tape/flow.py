@@ -95,11 +95,10 @@ class TapeFlow(Flow):
         residual, jacobian = np.empty(rows), np.zeros(rows * columns)
         self._loaded = u
         if not kernels.run(tape.code, tape.results, self._work, 1, u, residual, jacobian):
-            finite = np.isfinite(residual)
-            what = "is not defined" if not finite.all() else "has no finite derivative"
-            if finite.all():
-                finite = np.isfinite(jacobian.reshape(rows, columns)).all(axis=1)
-            raise Undefined(f"the equation for {self.names[finite.argmin()]} {what} here")
+            for what, numbers in (("is not defined", residual), ("has no finite derivative", jacobian)):
+                if not (finite := np.isfinite(numbers)).all():
+                    name = self.names[finite.argmin() * rows // len(numbers)]
+                    raise Undefined(f"the equation for {name} {what} here")
         return TapeLocal(self, u, residual, jacobian.reshape(rows, columns))
 
     def registers(self, u: Array) -> Array:
@@ -162,4 +161,4 @@ class TapeLocal(FlowLocal):
         for bit, vector in enumerate(vectors):
             jets[:size, 1 << bit] = vector
         kernels.multilinear(tape.code[: tape.value_length], work, first, len(vectors), jets)
-        return jets[tape.results[:size, 0], -1]
+        return jets[:, -1].take(tape.results[:size, 0])

@@ -10,6 +10,7 @@ The elementary functions are here too, since numba's cache sees changes only in 
 import math
 
 import numpy as np
+from numba import int64
 from numpy.typing import NDArray
 
 from bifkit.jit import kernel
@@ -158,7 +159,7 @@ def run(
             for j in range(width):
                 work[i, j] = inputs[(start + j) * input_count + i]
         for i in range(len(code)):
-            op, a, b, c, to = np.int64(code[i, 0]), code[i, 1], code[i, 2], code[i, 3], np.uint32(first + i)
+            op, a, b, c, to = int64(code[i, 0]), code[i, 1], code[i, 2], code[i, 3], np.uint32(first + i)
             if op == GATE:
                 for j in range(width):
                     x, y = work[a, j], work[b, j]
@@ -177,7 +178,7 @@ def run(
                 for j in range(width):
                     x, y = work[a, j], work[b, j]
                     if op >= SLOPE:
-                        x = _derivative(op - SLOPE, x, y, work[c, j], np.int64(1))
+                        x = _derivative(op - SLOPE, x, y, work[c, j], int64(1))
                     elif op >= FLOOR:
                         x = _value(op, x, y)
                     elif op == WHERE:
@@ -223,7 +224,7 @@ def bilinear_gradient(
         scratch[i, 0] = right[i]
         scratch[results[i, 0], 1] += left[i]
     for i in range(len(code)):
-        op, a, b, to = np.int64(code[i, 0]), code[i, 1], code[i, 2], first + i
+        op, a, b, to = int64(code[i, 0]), code[i, 1], code[i, 2], first + i
         x, y = work[a, 0], work[b, 0]
         in_a, in_b = 0.0, 0.0
         if op <= SUB:
@@ -235,11 +236,11 @@ def bilinear_gradient(
         elif op == WHERE:
             in_a, a = 1.0, (b if x != 0 else code[i, 3])
         elif op >= EXP:
-            in_a = _derivative(op, x, y, work[to, 0], np.int64(1))
+            in_a = _derivative(op, x, y, work[to, 0], int64(1))
         scratch[to, 0] = _times(in_a + 0j, scratch[a, 0]) + _times(in_b + 0j, scratch[b, 0])
         scratch[to, 3] = complex(in_a, in_b)
     for i in range(len(code) - 1, -1, -1):
-        op, a, b, to = np.int64(code[i, 0]), code[i, 1], code[i, 2], first + i
+        op, a, b, to = int64(code[i, 0]), code[i, 1], code[i, 2], first + i
         x, y = work[a, 0], work[b, 0]
         turn_a, turn_b = 0j, 0j  # the derivatives of the two partial derivatives along `right`
         if op == DIV:
@@ -250,7 +251,7 @@ def bilinear_gradient(
         elif op == WHERE:
             a = b if x != 0 else code[i, 3]
         elif op >= EXP:
-            turn_a = _times(scratch[a, 0], _derivative(op, x, y, work[to, 0], np.int64(2)) + 0j)
+            turn_a = _times(scratch[a, 0], _derivative(op, x, y, work[to, 0], int64(2)) + 0j)
         weight, change = scratch[to, 1], scratch[to, 2]
         partial = scratch[to, 3].real + 0j
         scratch[a, 1] += _times(weight, partial)
@@ -276,10 +277,10 @@ def _multiply(jets: ComplexArray, to: int, a: int, b: int) -> None:
 
 @kernel
 def multilinear(code: Indices, work: Array, first: int, order: int, jets: ComplexArray) -> None:
-    """Hyper-dual arithmetic: jets[r, s] is register r, differentiated along the directions in the bits of s."""
+    """Hyper-dual arithmetic: jets[r, s] is register r, differentiated along each direction in the set s."""
     size = jets.shape[1]
     for i in range(len(code)):
-        op, a, b, to = np.int64(code[i, 0]), np.int64(code[i, 1]), np.int64(code[i, 2]), first + i
+        op, a, b, to = int64(code[i, 0]), int64(code[i, 1]), int64(code[i, 2]), first + i
         if op <= SUB:
             for s in range(size):
                 jets[to, s] = jets[a, s] + jets[b, s] if op == ADD else jets[a, s] - jets[b, s]
@@ -294,7 +295,7 @@ def multilinear(code: Indices, work: Array, first: int, order: int, jets: Comple
         elif op <= GATE:
             _multiply(jets, to, a, b)
         elif op == WHERE:
-            chosen = b if work[a, 0] != 0 else np.int64(code[i, 3])
+            chosen = b if work[a, 0] != 0 else int64(code[i, 3])
             for s in range(size):
                 jets[to, s] = jets[chosen, s]
         elif op >= EXP:  # Horner's rule, in the argument's departure from its value
