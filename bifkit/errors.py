@@ -1,6 +1,7 @@
 """The errors and the warning that bifkit raises."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -22,6 +23,20 @@ class Undefined(ComputationError):
 
 class BifkitWarning(UserWarning):
     """The result stands, with a reservation that the user should know of."""
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Ctrl-C within a numba kernel surfaces as a SystemError; this turns it back."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__cause__ or cause.__context__
+        if cause is None:
+            raise
+        raise KeyboardInterrupt from None
 
 
 def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:

@@ -40,7 +40,10 @@ class Traced:
     def contains(self, u: Array) -> bool:
         angles = self.problem.space.angles
         ends = (self.path.rows[0].u, self.path.rows[-1].u) if angles else (u,)
-        return any(self.path.contains(wrapped(u, end, angles), self.problem.scales) for end in ends)
+        return any(
+            self.path.contains(wrapped(u, end, angles), self.problem.scales, self.problem.slack)
+            for end in ends
+        )
 
 
 class Atlas:

@@ -10,7 +10,7 @@ from bifkit.bifurcations.branches import Branches
 from bifkit.bifurcations.curves import row_within
 from bifkit.bifurcations.seeding import Seeder
 from bifkit.bifurcations.space import Space
-from bifkit.errors import BifkitWarning, InputError
+from bifkit.errors import BifkitWarning, InputError, interruptible
 from bifkit.models.model import Bounds, FlowModel, Model, checked_bounds
 from bifkit.results.curve import POINT_NAMES, Point
 from bifkit.results.diagram import Diagram, Regions
@@ -44,20 +44,21 @@ def diagram(
     atlas = Branches(space, space.pace) if len(bounds) == 1 else Boundaries(space, space.pace)
     regions, failures = None, []
     try:
-        if earlier and set(earlier.bounds) <= set(bounds):
-            _resume(atlas, earlier)
-        if isinstance(atlas, Branches):
-            seeder.fill(atlas, detached)
-        else:
-            for line in seeder.scout():
-                for traced in line.traced:
-                    for point in traced.path.events:
-                        atlas.spread(point)
-        curves, points = atlas.results()
-        if len(bounds) == 2:
-            from bifkit.bifurcations.regions import paint  # scipy.ndimage is slow to import
+        with interruptible():
+            if earlier and set(earlier.bounds) <= set(bounds):
+                _resume(atlas, earlier)
+            if isinstance(atlas, Branches):
+                seeder.fill(atlas, detached)
+            else:
+                for line in seeder.scout():
+                    for traced in line.traced:
+                        for point in traced.path.events:
+                            atlas.spread(point)
+            curves, points = atlas.results()
+            if len(bounds) == 2:
+                from bifkit.bifurcations.regions import paint  # scipy.ndimage is slow to import
 
-            regions = Regions(paint(bounds, curves, seeder.stable_count, space.equations.costly))
+                regions = Regions(paint(bounds, curves, seeder.stable_count, space.equations.costly))
     except KeyboardInterrupt:
         curves, points = atlas.results()
         failures.append("interrupted")

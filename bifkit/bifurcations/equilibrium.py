@@ -75,13 +75,17 @@ class EquilibriumProblem(SteadyProblem[SteadyLinear]):
         turns = fold_test(before) * fold_test(after) <= 0
         if segment.corner:
             corner = Zero(before, 0.0, abs(segment.arc.chord))
-            return [self.event("LP", corner, coefficients={}, note="at a kink")] if turns else []
+            return [self._kink(corner)] if turns else []
         events = []
         if self.branch_test(before) * self.branch_test(after) < 0:
             events.append(self._branch_point(segment, turns))
         elif turns and (fold := segment.zero(fold_test, noise=1e3 * self.accuracy)):
             self._check_no_hopf_beside(segment, fold)
             events.append(self.event("LP", fold))
+        elif fold_test(before) * fold_test(after) < -1e3 * self.accuracy and (
+            kink := segment.jump(fold_test)
+        ):
+            events.append(self._kink(kink))
         # A Hopf point beside a fold can leave the count of unstable eigenvalues as the fold alone would.
         cuts = [event.fraction for event in events]
         for low, high in segment.between(cuts):
@@ -96,6 +100,9 @@ class EquilibriumProblem(SteadyProblem[SteadyLinear]):
                     note = f"{crossing.multiplicity} eigenvalues cross together"
                     events.append(self.event("BP", zero, note=note))
         return events
+
+    def _kink(self, zero: Zero[SteadyLinear]) -> Event[SteadyLinear]:
+        return self.event("LP", zero, coefficients={}, note="at a kink")
 
     def _branch_point(self, segment: Segment[SteadyLinear], turns: bool) -> Event[SteadyLinear]:
         first, last = self.branch_test(segment.before), self.branch_test(segment.after)

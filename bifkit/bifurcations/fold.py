@@ -77,9 +77,15 @@ class FoldProblem(SteadyProblem[FoldLinear]):
         left, right = self._borders.lengths(linear.left, linear.right)
         return -float(linear.matrix[-1, : self.space.size] @ linear.right) / (left * right * right)
 
+    def _unfolding(self, node: Node[FoldLinear]) -> Array:
+        return node.linear.left @ node.linear.local.jacobian[:, self.space.size :] * self.space.widths
+
     def tests(self, node: Node[FoldLinear]) -> Mapping[str, float]:
         return {"cusp": self.cusp_test(node), **nearest_oscillations(node.linear)}
 
     def events(self, segment: Segment[FoldLinear]) -> Sequence[Event[FoldLinear]]:
-        cusp = segment.zero(self.cusp_test)
+        # Where the curve meets a curve of branch points, the parameters cease to unfold the fold. The cusp
+        # test may change sign there too, but that is no cusp.
+        before, after = (self._unfolding(node) for node in (segment.before, segment.after))
+        cusp = segment.zero(self.cusp_test) if before @ after > 0 else None
         return second_crossings(self, segment) + ([self.event("CP", cusp)] if cusp else [])

@@ -19,6 +19,7 @@ from bifkit.continuation.corrector import correct, length, tight
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.problem import Event, Limit, Node
 from bifkit.continuation.segment import Segment, Zero
+from bifkit.errors import ComputationError
 from bifkit.models.arrays import AnyArray, Array, ComplexArray
 
 # Below this share of its size, κ is too small to divide by; the conditions are extrapolated from there.
@@ -63,9 +64,8 @@ class HopfProblem(SteadyProblem[HopfLinear]):
         guess = np.append(u, omega**2)
         if omega:
             return first_node(self, guess)
-        row = np.eye(len(guess))[-1]
         for _ in range(2):  # the first pass only measures how fast κ grows
-            node = correct(self, guess, row, self.scales(guess), tight(self), iterations=20, patience=2)
+            node = self._at_zero_kappa(guess)
             self._kappa_size = 0.1 * node.tangent[-1] / length(node.tangent[:-1], self.space.scales(u))
         node.u[-1] = 0.0
         return node
@@ -119,8 +119,21 @@ class HopfProblem(SteadyProblem[HopfLinear]):
                 events.append(self.event("GH", bautin, bautin.node.linear.omega))
         for fraction, end in ((0.0, None), (1.0, AT_BOGDANOV_TAKENS)):
             if (node := segment.at(fraction)).u[-1] == 0.0:
-                events.append(replace(self.event("BT", Zero(node, fraction, abs(node.correction))), end=end))
+                events.append(
+                    replace(self.event("BT", Zero(node, fraction, self._error_at_end(node))), end=end)
+                )
         return events
+
+    def _error_at_end(self, node: Node[HopfLinear]) -> Array:
+        try:
+            finer = self.refined()
+            return abs(node.correction) + (abs(finer._at_zero_kappa(node.u).u - node.u) if finer else 0.0)
+        except ComputationError:
+            return np.full_like(node.u, np.inf)
+
+    def _at_zero_kappa(self, guess: Array) -> Node[HopfLinear]:
+        row = np.eye(len(guess))[-1]
+        return correct(self, guess, row, self.scales(guess), tight(self), iterations=20, patience=2)
 
     def summary(self, node: Node[HopfLinear]) -> Summary:
         linear = node.linear

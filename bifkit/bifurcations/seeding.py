@@ -89,9 +89,12 @@ class Seeder:
                 branches.spread(middle)
                 continue
             shown = [f"{point.name} at {name} = {point.parameters[name]:.6g}" for point in traced.path.events]
-            what = ", ".join(shown) or f"stable equilibria, through {space.place(middle)}"
+            stable = [row.u for row in traced.path.rows if row.summary.columns["stable"]]
+            if not (shown or stable):
+                continue
+            what = ", ".join(shown) or f"stable at {space.place(stable[len(stable) // 2])}"
             self._skipped.append(
-                f"a branch that is not connected to the start was left out ({what}); the option detached adds it"
+                f"a branch not connected to the start was left out ({what}); the option detached adds it"
             )
 
     def scout(self) -> Iterator[Branches]:
@@ -99,6 +102,7 @@ class Seeder:
         space = self.space
         start = self.first[space.size :]
         shares = FEW_LINES if space.equations.costly else LINES
+        places = ENDS if space.equations.exhaustive or space.equations.costly else ENDS + INSIDE
         plan = [(varied, start) for varied in (0, 1)]
         plan += [(varied, space.low + share * space.widths) for share in shares for varied in (0, 1)]
         for varied, values in plan:
@@ -109,7 +113,7 @@ class Seeder:
                 continue
             if values is start:
                 branches.begin(np.append(self.first[: space.size], start[varied]))
-            self._fill(branches, varied, values, self._along(varied, ENDS), self.scatter // 4)
+            self._fill(branches, varied, values, self._along(varied, places), self.scatter // 4)
             for across, place, crossing in self.lines:
                 if across != varied and not space.equations.exhaustive:
                     spot = np.where(np.arange(2) == varied, place, values)

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -19,6 +19,8 @@ from bifkit.continuation.problem import Event, Node, Problem
 from bifkit.continuation.segment import Segment, Zero
 from bifkit.models.arrays import Array, ComplexArray
 from bifkit.models.equations import Local
+
+DISCRETISED_SLACK = 5e-3  # twice the largest shift seen when a density level changes its resolution
 
 
 class SteadyLinear(Dense):
@@ -64,6 +66,7 @@ class SteadyProblem(Problem[Steady]):
         self.space, self.scouting = space, scouting
         self.limits = list(space.limits)
         self.accuracy = space.equations.accuracy
+        self.slack = DISCRETISED_SLACK if space.equations.costly else 0.0
 
     @abstractmethod
     def renew(self, node: Node[Steady]) -> None:
@@ -77,6 +80,10 @@ class SteadyProblem(Problem[Steady]):
         if self.space.equations.adapt(node.u[: self.space.size + len(self.space.bounds)]):
             return correct_along(self, node.u, node.tangent)
         return node
+
+    def signs(self, node: Node[Steady]) -> Hashable:
+        growing = int(np.count_nonzero(node.linear.others.real > 0))
+        return growing, *(value > 0 for value in self.tests(node).values())
 
     def verdict(self, node: Node[Steady]) -> End | None:
         if edge := node.linear.local.edge():

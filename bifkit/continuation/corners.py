@@ -1,21 +1,23 @@
-"""What to do where the shortest step fails: turn a corner, leap a singular point, or say what is in the way."""
+"""Where the shortest step fails: turn a corner, leap a singular point, or say what is in the way."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from bifkit.continuation.corrector import correct, length
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.problem import Linear, Node, Problem, Vector
+from bifkit.continuation.segment import Segment
 from bifkit.errors import ComputationError, Undefined
 
 # Far enough to be clear of the corner, which lies within a few shortest steps, and too near to matter.
 REACHES = (1e-8, 1e-6)
-LEAP = 1e-4  # out of the zone round a singular point in which rounding swamps the corrector
+LEAPS = (1e-4, 1e-3, 1e-2)  # out of the zone round a singular point in which rounding swamps the corrector
 
 
-def turn(problem: Problem[Linear], node: Node[Linear], scales: Vector) -> Node[Linear] | None:
-    """A point just round a kink of F, heading away from it; None if the curve does not go on."""
+def turn(problem: Problem[Linear], node: Node[Linear], scales: Vector) -> Segment[Linear] | None:
+    """A step just round a kink of F; None if the curve does not go on."""
     ahead = node.tangent / length(node.tangent, scales)
     last = np.zeros((len(ahead), 1))
     last[-1] = 1.0
@@ -38,29 +40,31 @@ def turn(problem: Problem[Linear], node: Node[Linear], scales: Vector) -> Node[L
                     continue
                 near = length(found.u - node.u, scales) < 20 * reach
                 if near and length(found.tangent - side, scales) < 0.1 * length(beyond - ahead, scales):
-                    return found
+                    return Segment(problem, node, found, scales, corner=True)
     return None
 
 
 def leap(
-    problem: Problem[Linear], node: Node[Linear], trail: Iterable[Vector], scales: Vector
-) -> Node[Linear] | None:
-    """A point just past a place where the curve is smooth but F' is singular, as where two curves cross.
+    problem: Problem[Linear], node: Node[Linear], trail: Sequence[Vector], scales: Vector
+) -> Segment[Linear] | None:
+    """A step over a place where the curve is smooth but F' is singular, as where two curves cross.
 
-    The tangent is noise there, so the direction comes from the `trail` of points behind, nearest first.
+    The tangent is noise there, so the direction comes from the `trail` of points that led to the node.
     """
-    chords = (node.u - u for u in trail if len(u) == len(node.u))
-    chord = next((chord for chord in chords if length(chord, scales) > LEAP), None)
-    if chord is None:
-        return None
-    ahead = chord / length(chord, scales)
-    guess = node.u + LEAP * ahead
-    try:
-        found = correct(problem, guess, ahead / scales**2, scales, 1e-4 * LEAP)
-    except ComputationError:
-        return None
-    straight = length(found.u - guess, scales) < 0.05 * LEAP and length(found.tangent - ahead, scales) < 0.05
-    return found if straight else None
+    chords = [node.u - u for u in reversed(trail) if len(u) == len(node.u)]
+    for reach in LEAPS:
+        chord = next((chord for chord in chords if length(chord, scales) > reach), None)
+        if chord is None:
+            break
+        ahead = chord / length(chord, scales)
+        try:
+            found = correct(problem, node.u + reach * ahead, ahead / scales**2, scales, 1e-7, patience=2)
+        except ComputationError:
+            continue
+        segment = Segment(problem, replace(node, tangent=ahead), found, scales, corner=reach == LEAPS[0])
+        if segment.arc.bend < 0.3:
+            return segment
+    return None
 
 
 def obstacle(problem: Problem[Linear], node: Node[Linear], scales: Vector) -> End:

@@ -6,17 +6,19 @@ from typing import Generic
 import numpy as np
 
 from bifkit.continuation import corners
-from bifkit.continuation.corrector import Diverged, correct, length, tight
+from bifkit.continuation.corrector import Diverged, correct, correct_along, length, tight
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.pacing import SHORTEST, Lookout, Pace, next_step
 from bifkit.continuation.path import Path, Row
 from bifkit.continuation.problem import Event, Limit, Linear, Node, Problem, Vector
 from bifkit.continuation.segment import Segment
-from bifkit.errors import ComputationError
+from bifkit.errors import ComputationError, interruptible
 
 ON_LIMIT = 1e-10  # nearer than this, in scaled units, is on the limit
 NEAR_LIMIT = 1e-7  # a curve that stalls this near a limit has reached it
 SHORTEST_RETRY = 1e-7  # a special point that cannot be located in a step this short is reported as a doubt
+
+Taken = tuple[Segment[Linear], Sequence[Event[Linear]], End | None]  # with the limit's end if it reached one
 
 
 def follow(problem: Problem[Linear], start: Node[Linear], pace: Pace, origin: End) -> Path:
@@ -24,7 +26,7 @@ def follow(problem: Problem[Linear], start: Node[Linear], pace: Pace, origin: En
     walk = _Walk(problem, start, pace)
     try:
         # Trial points overflow and leave the domain as a matter of course; every result is checked.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), interruptible():
             end = walk.run()
     except KeyboardInterrupt:
         end = End(Stop.INTERRUPTED)
@@ -52,6 +54,7 @@ class _Walk(Generic[Linear]):
         self.previous: Node[Linear] | None = None
         self.step = pace.longest / 10
         self.rows: list[Row] = []
+        self.settled = 0  # the number of rows before the last step
         self.doubts: list[tuple[Vector, str]] = []
 
     def run(self) -> End:
@@ -92,11 +95,20 @@ class _Walk(Generic[Linear]):
         self.rows.append(Row(node.u, node.tangent, self.problem.summary(node), event))
 
     def _settle(self) -> None:
-        old, self.here = self.here, self.problem.settle(self.here)
+        problem, old = self.problem, self.here
+        self.here = problem.settle(old)
         if self.here is not old:
-            self.previous = None
+            behind, self.previous = self.previous, None
+            if (signs := problem.signs(old)) is not None:
+                if behind is not None and problem.signs(self.here) != signs:
+                    # The change of F has carried a special point across this node: take the last step again.
+                    self.here = correct_along(problem, behind.u, behind.tangent)
+                    del self.rows[self.settled :]
+                self.rows.pop()
+                self._keep(self.here)
+        self.settled = len(self.rows)
 
-    def _take_step(self) -> tuple[Segment[Linear], Sequence[Event[Linear]], End | None] | End:
+    def _take_step(self) -> Taken[Linear] | End:
         """The longest step, up to the planned one, that is sound and whose special points can be located."""
         problem, step = self.problem, self.step
         scales = problem.scales(self.here.u)
@@ -113,18 +125,28 @@ class _Walk(Generic[Linear]):
                 return segment, problem.events(segment), end
             except ComputationError as reason:
                 if segment.arc.length < SHORTEST_RETRY:
-                    self.doubts.append((self.here.u, f"a special point could not be located: {reason}"))
-                    return segment, (), end
+                    return self._in_doubt(segment, reason), (), end
                 step = segment.arc.length / 3
+        return self._get_past(scales)
+
+    def _get_past(self, scales: Vector) -> Taken[Linear] | End:
+        """A step past whatever has stopped the shortest one, or the reason why there is none."""
+        problem, here = self.problem, self.here
         for limit in problem.limits:  # a singular point right on a limit cannot be landed on
-            if abs(self.here.u[limit.index] - limit.value) < NEAR_LIMIT * scales[limit.index]:
+            if abs(here.u[limit.index] - limit.value) < NEAR_LIMIT * scales[limit.index]:
                 return limit.end
-        beyond = corners.turn(problem, self.here, scales)
-        beyond = beyond or corners.leap(problem, self.here, (row.u for row in reversed(self.rows)), scales)
-        if beyond is None or self._first_limit(beyond.u, scales):
-            return problem.verdict(self.here) or corners.obstacle(problem, self.here, scales)
-        segment = Segment(problem, self.here, beyond, scales, corner=True)
-        return segment, problem.events(segment), None
+        segment = corners.turn(problem, here, scales)
+        segment = segment or corners.leap(problem, here, [row.u for row in self.rows], scales)
+        if segment is None or self._first_limit(segment.after.u, scales):
+            return problem.verdict(here) or corners.obstacle(problem, here, scales)
+        try:
+            return segment, problem.events(segment), None
+        except ComputationError as reason:
+            return self._in_doubt(segment, reason), (), None
+
+    def _in_doubt(self, segment: Segment[Linear], reason: ComputationError) -> Segment[Linear]:
+        self.doubts.append((segment.before.u, f"a special point could not be located: {reason}"))
+        return segment
 
     def _attempt(self, step: float, scales: Vector) -> tuple[Segment[Linear], End | None] | End:
         problem, here, pace = self.problem, self.here, self.pace

@@ -39,14 +39,14 @@ class Path:
         """Every u, one a row, if they all have one size."""
         return np.array([row.u for row in self.rows])
 
-    def contains(self, u: Vector, scales: Callable[[Vector], Vector]) -> bool:
+    def contains(self, u: Vector, scales: Callable[[Vector], Vector], slack: float = 0.0) -> bool:
         """Whether the curve goes through u, which may leave out the last entries."""
         kept = np.arange(self.points.shape[1]) < len(u)
         u = np.append(u, self.points[0, len(u) :])
         units = np.where(kept, scales(u), np.inf)
         distances = np.linalg.norm((self.points - u) / units, axis=1)
-        if distances.min() < 1e-6:
+        if distances.min() < 1e-6 + slack:
             return True
         chords = np.linalg.norm(np.diff(self.points, axis=0) / units, axis=1)
-        near = np.flatnonzero(distances[:-1] + distances[1:] < 1.2 * chords)
-        return any(Arc(self.rows[k], self.rows[k + 1], units).passes(u) is not None for k in near)
+        near = np.flatnonzero(distances[:-1] + distances[1:] < 1.2 * chords + 2 * slack)
+        return any(Arc(self.rows[k], self.rows[k + 1], units).passes(u, slack) is not None for k in near)

@@ -39,7 +39,7 @@ class Arc:
         """The angles that the chord makes with the two tangents, added up."""
         return (length(self._first, self.scales) + length(self._second, self.scales)) / self.length
 
-    def passes(self, u: Vector) -> float | None:
+    def passes(self, u: Vector, slack: float = 0.0) -> float | None:
         """The fraction at which the arc goes through u, to within its own accuracy, if it does."""
         if not self.length:
             return None
@@ -49,7 +49,7 @@ class Arc:
             return None
         for _ in range(3):
             fraction += float(row @ (u - self(fraction)))
-        reach = (1e-3 + 0.03 * self.bend) * self.length + 1e-7
+        reach = (1e-3 + 0.03 * self.bend) * self.length + 1e-7 + slack
         near = -1e-6 <= fraction <= 1 + 1e-6 and length(u - self(fraction), self.scales) < reach
         return min(max(fraction, 0.0), 1.0) if near else None
 

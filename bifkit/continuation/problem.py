@@ -1,7 +1,7 @@
 """What the path follower needs of a curve F(u) = 0, where u has one entry more than F."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
@@ -68,6 +68,7 @@ class Problem(ABC, Generic[Linear]):
 
     limits: Sequence[Limit] = ()
     accuracy = 1e-14  # relative noise in F, below which Newton's method cannot be pushed
+    slack = 0.0  # in scaled units: how far two resolutions may put the same curve apart
 
     @abstractmethod
     def linearise(self, u: Vector) -> Linear:
@@ -87,6 +88,13 @@ class Problem(ABC, Generic[Linear]):
     def tests(self, node: Node[Linear]) -> Mapping[str, float]:
         """Functions whose zeros matter. Steps shorten as one nears zero, so that two zeros share no step."""
         return {}
+
+    def signs(self, node: Node[Linear]) -> Hashable | None:
+        """Something that changes only at special points, if `settle` keeps the meaning of the unknowns.
+
+        It lets the follower see a special point that a new resolution moves from one step to another.
+        """
+        return None
 
     def events(self, segment: "Segment[Linear]") -> Sequence[Event[Linear]]:
         """The special points of a step. A ComputationError has the step taken again, shorter."""

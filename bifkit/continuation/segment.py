@@ -57,7 +57,7 @@ class Segment(Generic[Linear]):
 
     def passes(self, u: Vector, tangent: Vector) -> float | None:
         """The fraction at which the step goes through u in the direction of `tangent`, if it does."""
-        fraction = None if self.corner else self.arc.passes(u)
+        fraction = None if self.corner else self.arc.passes(u, self.problem.slack)
         if fraction is None:
             return None
         ahead, chord = tangent / self.scales, self.arc.chord / self.scales
@@ -101,6 +101,16 @@ class Segment(Generic[Linear]):
             node = self._correct(self.problem, node.u)
         error = abs(node.correction) + abs(self.arc.chord * test(node) / slope) + np.spacing(abs(node.u))
         return Zero(node, fraction, error + self._discretisation_error(test, node, slope))
+
+    def jump(self, test: Callable[[Node[Linear]], float]) -> Zero[Linear] | None:
+        """Where `test` changes sign without passing through zero, as at a kink too slight to stop a step."""
+        first, last = test(self.before), test(self.after)
+        resolution = tight(self.problem) / self.arc.length
+        fraction = _bracketed_zero(lambda at: test(self.at(at)), 0.0, first, 1.0, last, resolution)
+        below, above = (self._flank(test, fraction, side * FLANK)[1] for side in (-1, 1))
+        if not (below * above < 0 and abs(test(self.at(fraction))) > 0.01 * min(abs(first), abs(last))):
+            return None
+        return Zero(self.at(fraction), fraction, 2 * resolution * abs(self.arc.chord))
 
     def _flank(
         self, test: Callable[[Node[Linear]], float], fraction: float, offset: float

@@ -257,3 +257,15 @@ def test_a_fold_curve_passes_through_a_curve_of_transcritical_points():
     (fold,) = (curve for curve in result.curves if curve.kind == "LP")
     assert fold["q"] == pytest.approx(0.4 / 23)  # at the top of the prey's nullcline, y = 4/15
     assert np.ptp(fold["p"]) == pytest.approx(1.35)
+
+
+def test_a_fold_at_a_kink_too_slight_to_stop_a_step():
+    result = diagram({"x": "p - x + 2*max(min(x, 1), 0)"}, {"p": (-2, 2)}, p=-1)
+    assert [point.parameters["p"] for point in result.points] == pytest.approx([-1, 0], abs=1e-8)
+
+
+def test_where_a_pitchfork_changes_its_criticality_is_no_cusp():
+    result = diagram({"x": "p*x + q*x**3 - x**5"}, {"p": (-1, 1), "q": (-1, 1)}, p=-0.5, q=0.5)
+    assert not result.points
+    (fold,) = (curve for curve in result.curves if curve.kind == "LP")
+    assert fold["p"] == pytest.approx(-(fold["q"] ** 2) / 4, abs=1e-10)
