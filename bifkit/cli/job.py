@@ -9,7 +9,7 @@ from typing import Any
 
 from bifkit.cli import summaries, tables
 from bifkit.cli.request import Case
-from bifkit.cli.terminal import Status, progress_bar, say
+from bifkit.cli.terminal import Status, ctrl_c_heeded, progress_bar, say
 from bifkit.errors import ComputationError, InputError, unknown_name
 from bifkit.files.atomic import writable_folder, write_atomically
 from bifkit.files.result_files import save
@@ -60,11 +60,9 @@ class Job:
         """A case that fails does not take the others with it, and Ctrl-C keeps those that are done."""
         for case in cases:
             try:
-                with progress_bar(case.name or case.model.label) as progress:
-                    result = verb(case, progress)
+                self._run_one(case, verb)
             except ComputationError as error:
                 self.failures.append(_about(case.name, str(error)))
-                continue
             except InputError as error:
                 if not self.results:
                     raise
@@ -74,11 +72,16 @@ class Job:
             except KeyboardInterrupt:
                 self.interrupted = True
                 return
-            self.results.append((case.name, result))
-            # A verb that is interrupted may hand back what it has.
-            if any("interrupted" in failure for failure in getattr(result, "failures", ())):
-                self.interrupted = True
-                return
+
+    def _run_one(self, case: Case, verb: Callable[[Case, Progress], Any]) -> None:
+        with ctrl_c_heeded() as check, progress_bar(case.name or case.model.label) as show:
+
+            def progress(done: float, total: float) -> None:
+                check()
+                show(done, total)
+
+            self.results.append((case.name, verb(case, progress)))
+            check()  # a verb that is interrupted may hand back what it has
 
     def finish(self, command: str) -> int:
         """Write the files, print the results, and return the exit status."""

@@ -1,7 +1,9 @@
-"""Standard error: remarks, warnings and progress. Standard output is left to the results."""
+"""Remarks, warnings, progress and Ctrl-C. Standard output is left to the results."""
 
 import logging
+import signal
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -53,6 +55,36 @@ def remarks_shown() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+@contextmanager
+def ctrl_c_heeded() -> Iterator[Callable[[], None]]:
+    """Yields a check that raises KeyboardInterrupt if Ctrl-C was pressed.
+
+    The first one is lost if it arrives in a callback from C, as it may while numba compiles or loads.
+    """
+    pressed = threading.Event()
+
+    def check() -> None:
+        if pressed.is_set():
+            raise KeyboardInterrupt
+
+    def press(*_: object) -> None:
+        pressed.set()
+        check()
+
+    usual = signal.default_int_handler
+    ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT) is usual
+    if ours:
+        signal.signal(signal.SIGINT, press)
+    try:
+        yield check
+    except Exception:
+        check()  # a library turned the interrupt into an error of its own
+        raise
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, usual)
 
 
 class _Pace:

@@ -1,6 +1,8 @@
+import contextlib
 import dataclasses
 import json
 import logging
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -154,6 +156,14 @@ def test_bad_input_gets_one_line_before_anything_is_computed(line, message, run,
     assert not OUT.exists()
 
 
+@pytest.fixture(autouse=True)
+def in_the_foreground():
+    """A shell starts a background job with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def second_member(monkeypatch, change):
     real = bk.diagram
 
@@ -171,6 +181,15 @@ def raising(error):
     return change
 
 
+def ctrl_c(then):
+    def change(diagram):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        return then(diagram)
+
+    return change
+
+
 def stalled(diagram):
     curve = dataclasses.replace(diagram.curves[0], ends=(bk.End(bk.Stop.STALLED), bk.End(bk.Stop.BOUND)))
     return dataclasses.replace(diagram, curves=(curve,))
@@ -183,12 +202,8 @@ def stalled(diagram):
         (raising(bk.ComputationError("no start")), 1, [1, 1.4], "a=1.2: no start"),
         (raising(bk.InputError("not this")), 2, [1], "a=1.2: not this"),
         (raising(KeyboardInterrupt()), 130, [1], "interrupted"),
-        (
-            lambda diagram: dataclasses.replace(diagram, failures=("interrupted",)),
-            130,
-            [1, 1.2],
-            "interrupted",
-        ),
+        (ctrl_c(then=lambda diagram: diagram), 130, [1, 1.2], "interrupted"),
+        (ctrl_c(then=raising(SystemError())), 130, [1], "interrupted"),
     ],
 )
 def test_what_there_is_gets_written_when_a_member_falls_short(
