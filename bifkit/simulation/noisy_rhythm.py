@@ -18,6 +18,7 @@ SHOT_NOISE = 5.0  # a Fano factor of the population's spike count up to this nee
 BURST_FANO = 30.0  # and one above this is beyond chance
 DEEP = 0.25  # trough / peak of s, below which the network all but stops between bursts
 EVEN_SIZE, EVEN_PACE = 0.12, 0.35  # coefficients of variation of such bursts' amplitudes and intervals
+FADING = 0.02  # the share by which the amplitude may fall across the cycles of a rhythm
 FEWEST_WEAK = 8  # cycles, before the envelope of a shallower rhythm is judged
 RINGING = 0.42  # the envelope's variation at the Hopf point itself; anything more is noise
 STEADY_ENVELOPE = 0.02, 0.35  # a rhythm's stays below the first times √cycles, and below the second
@@ -86,12 +87,17 @@ def _are_full_bursts(cycles: Cycles, s: Array, rate: Array, interval: float, neu
 
 
 def _fades(amplitudes: Array) -> bool:
-    """Whether the amplitudes fall by more than 1 % and more than their scatter, and do so to the end."""
+    """Whether the amplitudes fall by more than their scatter, and go on falling to the end."""
     count = len(amplitudes)
     slope, scatter = _trend(amplitudes)
-    if -slope * count < max(0.01 * amplitudes.mean(), 3 * scatter):
+    fall = -slope * count / amplitudes.mean()
+    if count < 6:  # too few to know their scatter
+        return bool(fall > 2 * FADING)
+    if fall < max(FADING, 3 * scatter / amplitudes.mean()):
         return False
-    return _trend(amplitudes[(count - 1) // 2 :])[0] < slope / 2
+    later = amplitudes[(count - 1) // 2 :]
+    late_slope, late_scatter = _trend(later)
+    return late_slope < slope / 3 + 3 * late_scatter * math.sqrt(12 / len(later) ** 3)
 
 
 def _trend(values: Array) -> tuple[float, float]:
@@ -122,7 +128,7 @@ def _extremes(cycles: Cycles, s: Array, interval: float) -> tuple[Array, Array]:
 
 
 def _fano(rate: Array, span: float, interval: float, neurons: float) -> float:
-    """Variance over mean of the number of spikes in bins of length `span`; 1 for independent Poisson neurons."""
+    """Variance over mean of the number of spikes in bins of length `span`; 1 for Poisson neurons."""
     width = min(max(1, round(span / interval)), len(rate) // 2)
     counts = rate[len(rate) % width :].reshape(-1, width).sum(axis=1) * interval * neurons
     return float(counts.var() / counts.mean()) if counts.mean() > 0 else 0.0

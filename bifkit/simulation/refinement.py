@@ -28,10 +28,10 @@ class Mesh:
         self.region[node], self.simulated[node] = value, True
 
     def rounds(self) -> Iterator[tuple[list[Node], int]]:
-        """The nodes to run next, all to be entered before the next round, and a guess at how many will follow.
+        """The nodes to run next, all to be entered before the next round, and about how many will follow.
 
-        After each halving, a new node takes its neighbours' value if they agree. It is run if they do not, and
-        also once a neighbour turns out to differ from it, so the boundary is followed wherever it leads.
+        After each halving, a new node takes its neighbours' value if they agree. It is run if they do not,
+        and also once a neighbour turns out to differ from it, so the boundary is followed wherever it leads.
         """
         stride = self.stride
         coarse = self.region[::stride, ::stride]

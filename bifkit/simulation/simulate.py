@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from bifkit.errors import ComputationError, InputError
-from bifkit.models.model import FlowModel, Model
+from bifkit.models.model import FlowModel, Model, checked_model
 from bifkit.models.stepping import RunOptions, Start, positive_number, round_down
 from bifkit.results.trace import Rhythm, Trace
 from bifkit.simulation.course import Course, Progress, checked_start
@@ -42,9 +42,7 @@ def simulate(
 
     A run that cannot go on returns what it has, with the reason in `trace.failures`.
     """
-    if not isinstance(model, Model):
-        hint = "; choose a level, such as .network()" if hasattr(model, "network") else ""
-        raise InputError(f"a {type(model).__name__} is not a model{hint}")
+    checked_model(model)
     duration = None if duration is None else positive_number("the duration", duration)
     step = None if step is None else positive_number("the step", step)
     interval = None if interval is None else positive_number("the interval", interval)

@@ -13,6 +13,7 @@ AT_REST = 1e-4  # of the whole run's range: a motion this small that still shrin
 REPEATS = 3e-4  # relative; what interpolation between the samples can tell apart
 DRIFT = 3e-5  # a change that goes on at an even pace is believed down to this size
 REMAINDER = 1e-3  # of a geometric approach, which leaves the period good to a fraction of this
+STILL_TO_COME = 0.03  # of the amplitude, in an approach that is seen to be geometric
 LONGEST_PATTERN = 200  # crossings in one period, as in a burst of spikes
 IRREGULAR_CYCLES = 200  # so many without a pattern or a trend make an irregular oscillation
 
@@ -36,7 +37,7 @@ def smooth_rhythm(t: Array, columns: Mapping[str, Array], noise: float) -> Rhyth
     cycles = find_cycles(t, x, x[half:].min(), x[half:].max())
     if cycles.last_until(t[-1]):
         marks = _marks(t, x, [columns[name] for name in moving], half, cycles)
-        found = _periodic(cycles, marks, name) or _irregular(cycles, name)
+        found = _periodic(cycles, marks, name) or _converging(cycles, marks, name) or _irregular(cycles, name)
         if found:
             return found
     if _rings_down(t, [columns[name] for name in moving], x, quarter):
@@ -91,6 +92,32 @@ def _periodic(cycles: Cycles, marks: Array, name: str) -> Rhythm | None:
     error = max(abs(period - before), period * max(late, 1e-6))
     amplitude = cycles.peaks[-pattern:].max() - cycles.troughs[-pattern:].min()
     return Rhythm("oscillating", float(period), float(error), float(amplitude), name, count // pattern)
+
+
+def _converging(cycles: Cycles, marks: Array, name: str) -> Rhythm | None:
+    """Cycles that still change, but by a steady ratio, and with little change left to come."""
+    lag = len(cycles) // 5
+    if lag < 2 or _change(marks, 1, 1) > 1.2 * _change(marks, 1, lag) / lag:
+        return None
+    changes = np.array([_change(marks, 1, lag, back) for back in (2 * lag, lag, 0)])
+    earlier, ratio = changes[1:] / np.maximum(changes[:-1], 1e-300)
+    if not (ratio < 0.8 and abs(ratio - earlier) < 0.1):
+        return None
+    period, remaining = cycles.intervals[-1], ratio / (1 - ratio)
+    shift = (period - cycles.intervals[-1 - lag]) * remaining
+    if changes[-1] * remaining > STILL_TO_COME or abs(shift) > REMAINDER * period:
+        return None
+    note = f"the cycles have about {changes[-1] * remaining:.1%} left to change"
+    error = max(abs(shift), 1e-6 * period)
+    return Rhythm(
+        "oscillating",
+        float(period + shift),
+        float(error),
+        float(cycles.amplitudes[-1]),
+        name,
+        len(cycles),
+        note,
+    )
 
 
 def _irregular(cycles: Cycles, name: str) -> Rhythm | None:

@@ -1,7 +1,7 @@
 """The benchmark's network in Brian2's C++ standalone mode. It runs in any Python that has Brian2.
 
-Arguments: the parameters as JSON, the number of neurons, the duration and the step. Prints JSON: the processor
-seconds of the run alone, without compilation, and the number of spikes.
+Arguments: the parameters as JSON, the number of neurons, the duration and the step. Prints JSON: the
+processor seconds of the run alone, without compilation, and the number of spikes.
 """
 
 import json

@@ -53,6 +53,12 @@ def test_what_has_no_period(x, kind):
     assert (found.kind, found.period) == (kind, None)
 
 
+def test_a_slow_approach_to_a_cycle_is_extrapolated():
+    found = smooth_rhythm(T, {"x": (1 + np.exp(-T / 45)) * np.sin(PHASE + np.exp(-T / 45))}, 1e-9)
+    assert found.period == pytest.approx(7.3, rel=5e-5)
+    assert "left to change" in found.note
+
+
 def test_a_hidden_variable_that_drifts_leaves_it_undecided():
     assert smooth_rhythm(T, {"x": np.sin(PHASE), "slow": T}, 1e-9).kind == "undecided"
 

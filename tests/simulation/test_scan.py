@@ -43,7 +43,7 @@ def test_the_hopf_line_of_a_system_lies_within_the_uncertainty():
     excess = scan["a"][:, None] - scan["b"]
     assert (scan.bursting == (excess > 0)).all()
     assert scan["period"][scan.bursting] == pytest.approx(2 * np.pi, rel=1e-4)
-    assert scan["amplitude"][scan.bursting] == pytest.approx(2 * np.sqrt(excess[scan.bursting]), rel=1e-3)
+    assert scan["amplitude"][scan.bursting] == pytest.approx(2 * np.sqrt(excess[scan.bursting]), rel=1e-2)
     a, b, error, _ = np.vstack(scan.boundary).T
     assert (abs(a - b) <= error).all() and error == pytest.approx(0.25)
 

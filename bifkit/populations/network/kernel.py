@@ -1,8 +1,8 @@
 """The network's time step, one kernel for every neuron model.
 
-All neurons take Heun's step together. The highest point of the Brownian bridge within the step is drawn too:
-it makes the wall exact for a constant drift, and finds the crossings of v_peak that the ends of the step do not
-show. The few neurons that fire, or whose drift is too steep for the step, are then redone one by one.
+All neurons take Heun's step together. The highest point of the Brownian bridge within the step is drawn
+too: it makes the wall exact for a constant drift, and finds the crossings of v_peak that the step's ends do
+not show. The few neurons that fire, or whose drift is too steep for the step, are then redone one by one.
 """
 
 import math
@@ -84,7 +84,7 @@ def _spare(c: Control, state: Words, halves: NDArray[np.int32], work: Singles) -
 
 @inlined
 def _passage(gap: float, beyond: float, variance: float, normal: float, exponential: float) -> float:
-    """The share t of a step at which a Brownian bridge first meets a level: t / (1 − t) is inverse Gaussian."""
+    """The share t of a step at which a bridge first meets a level; t / (1 − t) is inverse Gaussian."""
     spread = normal * normal * variance / (2 * gap)
     far = beyond + spread + math.sqrt(spread * (spread + 2 * beyond))
     if math.exp(-exponential) * (far + beyond) > far:
@@ -310,6 +310,8 @@ def advance(
                                     c, F, vb, wb, i, crossed, state, halves, work, spikes, first, s, h, now
                                 )
                     c.used += len(vb)
+                if c.runaway:
+                    return row
                 c.last_step = h
                 c.activity = c.activity * decay + c.fresh_input / (len(v) * c.tau_s)
                 if not c.held:

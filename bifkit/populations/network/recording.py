@@ -43,7 +43,7 @@ class Recording:
         if not self.names & {"density", "conditional"}:
             return
         width, bins = self.edges[1] - self.edges[0], len(self.edges) - 1
-        # Slot 0 takes what lies below the mesh. The slack keeps a neuron on the wall, rounded, in the first bin.
+        # Slot 0 takes what lies below the mesh. The slack keeps a neuron on the wall in the first bin.
         slot = np.clip((v - self.edges[0]) / width + 1.001, 0, bins).astype(np.intp)
         counts = np.bincount(slot, minlength=bins + 1)
         self.outside = max(self.outside, counts[0] / len(v))

@@ -129,7 +129,7 @@ class NetworkRun(Run):
         notes = []
         if self.step > self.default_step:
             notes.append(
-                f"the step {self.step:g} is longer than the {self.default_step:g} that is known to be accurate"
+                f"the step {self.step:g} is longer than the default, {self.default_step:g}, and less accurate"
             )
         if self.step < FINEST_RELAXATION * self.cells.tau_W(self.recording.edges[-1:])[0]:
             notes.append("the step is below a millionth of τ_W, so rounding disturbs the relaxation of w")

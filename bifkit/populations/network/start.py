@@ -66,7 +66,8 @@ def at_rest(cells: Population) -> Start:
     drift = cells.F(v) + p["I"] - W
     if cells.domain == "reflecting" and drift[0] <= 0:
         return _all_at(v[0], W[0])
-    stable = np.flatnonzero((drift[:-1] > 0) & (drift[1:] <= 0))
+    damped = np.diff(drift + W) / np.diff(v) * cells.tau_W(v[1:]) < 1  # or v and w spiral outwards
+    stable = np.flatnonzero((drift[:-1] > 0) & (drift[1:] <= 0) & damped)
     if len(stable):
         pair = [stable[0] + 1, stable[0]]
         return _all_at(np.interp(0, drift[pair], v[pair]), np.interp(0, drift[pair], W[pair]))

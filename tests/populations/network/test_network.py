@@ -111,6 +111,10 @@ def test_the_fast_spiking_network_fires_tonically():
     assert (trace.kind, trace.period) == ("tonic", None)
 
 
+def test_an_unstable_equilibrium_of_the_neuron_is_not_its_rest():
+    assert bk.simulate(preset("FS", g=1.8, I=0.1, sigma=0, domain="open").network(20), 50)["rate"].any()
+
+
 def test_synchronous_spiking_is_not_bursting():
     trace = bk.simulate(preset("CH", g=0.1, I=0.1, sigma=0).network(200))
     assert trace.kind == "tonic"
