@@ -10,11 +10,12 @@ import numpy as np
 from bifkit.bifurcations.cycles import meshing
 from bifkit.bifurcations.cycles.collocation import Collocation
 from bifkit.bifurcations.cycles.orbit import subdivided
-from bifkit.bifurcations.cycles.problem import Cycle, CycleProblem
+from bifkit.bifurcations.cycles.problem import PACE, SCOUTING, Cycle, CycleProblem
 from bifkit.continuation.corrector import correct_along, length
 from bifkit.continuation.problem import Event
 from bifkit.continuation.segment import FLANK, Segment, Zero
 from bifkit.errors import ComputationError
+from bifkit.models.model import Bounds, FlowModel
 from bifkit.results.curve import POINT_NAMES
 
 Test = Callable[[Cycle], float]
@@ -45,6 +46,13 @@ def slope(node: Cycle) -> float:
 
 
 class BranchProblem(CycleProblem):
+    def __init__(
+        self, model: FlowModel, bounds: Bounds, max_period: float | None, scouting: bool = False
+    ) -> None:
+        """A branch that only scouts for the starts of curves takes longer steps, and estimates no errors."""
+        super().__init__(model, bounds, max_period)
+        self.pace, self._halvings = (SCOUTING, 0) if scouting else (PACE, 3)
+
     def _kinds(self) -> list[str]:
         return list(TESTS) if len(self.frame.sizes) > 2 else ["LPC"]
 
@@ -94,7 +102,7 @@ class BranchProblem(CycleProblem):
     def _sharpened(self, test: Test, zero: Zero[Collocation], rate: float) -> tuple[Cycle, float]:
         """The zero on finer meshes, and how far its parameter moved at the last halving."""
         finer, node, error = copy.copy(self), zero.node, math.inf
-        for _ in range(3):
+        for _ in range(self._halvings):
             edges = self.survey(node).orbit.edges
             try:
                 twin = finer.moved(node, subdivided(edges, np.full(len(edges) - 1, 2)), 1e-9)

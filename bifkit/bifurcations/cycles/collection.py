@@ -22,10 +22,10 @@ MOST_CURVES = 60
 
 
 class Collection:
-    def __init__(self, diagram: Diagram, max_period: float | None) -> None:
+    def __init__(self, diagram: Diagram, max_period: float | None, scouting: bool = False) -> None:
         assert isinstance(diagram.model, FlowModel)
         self.diagram, self.model, self.max_period = diagram, diagram.model, max_period
-        self.tracer = Tracer(diagram.model, diagram.bounds, max_period, diagram.points)
+        self.tracer = Tracer(diagram.model, diagram.bounds, max_period, diagram.points, scouting)
         self.low, self.high = np.array(list(diagram.bounds.values())).T
         self.curves: list[Curve] = []
         self.points: list[Point] = []

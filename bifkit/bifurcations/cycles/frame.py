@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from bifkit.bifurcations.cycles.basis import END_BEND, END_SLOPE, GAUSS
-from bifkit.bifurcations.cycles.orbit import Orbit, node_times
+from bifkit.bifurcations.cycles.orbit import Orbit
 from bifkit.models.arrays import Array
 
 RIGIDITY = 0.3  # lower, and the mesh chases changes of shape; much higher, and it lets go of slow spikes
@@ -66,13 +66,12 @@ class Frame:
         np.cumsum(self.shares * np.exp(u[self.stretches][:-1]), out=edges[1:])
         return Orbit(edges * (math.exp(u[self.tail]) / edges[-1]), self.values(u))
 
-    def carried(self, old: "Frame", orbit: Orbit, change: Array) -> Array:
-        """A small change of an orbit in an old frame, in the unknowns of this one, which is built on that orbit."""
-        edges, tail = self.reference.edges, change[old.tail :]
-        values = Orbit(orbit.edges, old.values(change)).at(node_times(edges)) * (old.sizes / self.sizes)
-        delays = np.concatenate(([0.0], np.cumsum(np.diff(orbit.edges) * change[old.stretches][:-1])))
-        stretches = np.diff(np.interp(edges, orbit.edges, delays)) / np.diff(edges)
-        return np.concatenate((values.ravel(), stretches, stretches[:1], tail))
+    def motion(self, orbit: Orbit, change: Array, times: Array) -> tuple[Array, Array]:
+        """How a small change of the unknowns moves an orbit's points at some times, and how it delays them."""
+        moves = Orbit(orbit.edges, self.values(change)).at(times) * self.sizes
+        delays = np.zeros(self.count + 1)
+        np.cumsum((orbit.edges[1:] - orbit.edges[:-1]) * change[self.stretches][:-1], out=delays[1:])
+        return moves, np.interp(times, orbit.edges, delays)
 
     def gauge(self, pieces: Array, stretches: Array, log_period: float) -> tuple[Array, Array, Array]:
         """Its residual, the rows that `chain` wants, and its load from log T."""

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from bifkit.bifurcations.cycles import starts
 from bifkit.bifurcations.cycles.endings import bottleneck
-from bifkit.bifurcations.cycles.problem import PACE, CycleProblem, Summary
+from bifkit.bifurcations.cycles.problem import SCOUTING, CycleProblem, Summary
 from bifkit.continuation.follower import follow
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.problem import Limit
 from bifkit.errors import ComputationError
 
-SCOUTING = replace(PACE, longest=0.2, steps=100)
+STEPS = 100
 TURNED_BACK = End(Stop.POINT, "the period falls again")
 
 
@@ -25,7 +25,12 @@ def outlook(problem: CycleProblem, last: Summary) -> str:
             pass
         else:
             scout.limits = [*scout.limits, Limit(-2, math.log(0.9 * last.orbit.period), -1, TURNED_BACK)]
-            path = follow(scout, node if node.tangent[-2] > 0 else node.reversed(), SCOUTING, TURNED_BACK)
+            path = follow(
+                scout,
+                node if node.tangent[-2] > 0 else node.reversed(),
+                replace(SCOUTING, steps=STEPS),
+                TURNED_BACK,
+            )
             if path.ends[1] is TURNED_BACK:
                 return "it rises to a finite peak, so a larger max_period would pass it"
             if path.ends[1].stop is Stop.PERIOD:

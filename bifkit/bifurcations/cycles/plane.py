@@ -80,7 +80,7 @@ class Plane(Collection):
             return None
         if "interrupted" in equilibria.failures:
             raise KeyboardInterrupt
-        line = Line(equilibria, self.max_period)
+        line = Line(equilibria, self.max_period, scouting=True)
         line.fill()
         self._join(line, held, level)
         line.search()

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bifkit.bifurcations.cycles import meshing
-from bifkit.bifurcations.cycles.basis import GAUSS
+from bifkit.bifurcations.cycles.basis import DEGREE, GAUSS, NODE_SLOPES
 from bifkit.bifurcations.cycles.collocation import Collocation
 from bifkit.bifurcations.cycles.endings import HOMOCLINIC, Swing, bottleneck
 from bifkit.bifurcations.cycles.floquet import TRUSTED, Multipliers
 from bifkit.bifurcations.cycles.frame import LOG_UNIT, Frame
-from bifkit.bifurcations.cycles.orbit import Orbit
-from bifkit.continuation.corrector import Diverged, correct, correct_along
+from bifkit.bifurcations.cycles.orbit import Orbit, node_times
+from bifkit.continuation.corrector import Diverged, correct_along
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.pacing import Pace
 from bifkit.continuation.problem import Event, Limit, Node, Problem
@@ -26,6 +26,7 @@ from bifkit.models.model import Bounds, FlowModel
 Cycle = Node[Collocation]
 
 PACE = Pace(longest=0.08, bend=0.2, tolerance=1e-5, steps=3000)
+SCOUTING = replace(PACE, longest=0.16, bend=0.3)
 OVERDUE = 1.6  # a step may end on a mesh that is this much too coarse, which is 17 times the tolerance
 FINEST = 3.0  # times as many intervals as the orbit needs, where the multipliers need more
 AT_MAX_PERIOD = End(Stop.PERIOD)
@@ -45,7 +46,6 @@ class Summary:
     values: Array  # of the free parameters
     multipliers: Multipliers
     stable: float
-    swing: float
     angle: float = 0.0  # of the critical multipliers, on a curve of bifurcations
 
 
@@ -82,6 +82,7 @@ class CycleProblem(Problem[Collocation]):
 
     kind = "LC"
     smallest = 3e-3  # the swing at which a curve is born, and at which it has reached its end
+    pace = PACE
     frame: Frame
 
     def __init__(self, model: FlowModel, bounds: Bounds, max_period: float | None) -> None:
@@ -164,8 +165,22 @@ class CycleProblem(Problem[Collocation]):
         growth = np.maximum(np.ptp(survey.orbit.values, axis=0), 1.0)
         orbit = survey.orbit.on(edges).scaled(1 / growth)
         self.adopt(frame := Frame(orbit, old.sizes * growth, self.tail_scales))
-        guess, tangent = frame.pack(orbit.values, survey.tail), frame.carried(old, survey.orbit, node.tangent)
-        return correct_along(self, guess, tangent, tolerance)
+        times = node_times(edges)
+        moves, delays = old.motion(survey.orbit, node.tangent, times)
+        ahead = frame.pack(moves / frame.sizes, node.tangent[old.tail :])
+        ahead[frame.stretches][:-1] = np.diff(delays[::DEGREE]) / np.diff(edges)
+        new = correct_along(self, frame.pack(orbit.values, survey.tail), ahead, tolerance)
+
+        # Two frames may move their meshes in opposite ways, so the way on is told by what neither affects:
+        # the change at fixed times, less any shift of phase.
+        flow = (NODE_SLOPES @ orbit.pieces / np.diff(edges)[:, None, None]).reshape(len(times) - 1, -1)
+        weights = np.sqrt(np.diff(times) / orbit.period)[:, None]
+        phase, changes = (weights * flow).ravel(), []
+        for move, delay in ((moves, delays), frame.motion(orbit, new.tangent, times)):
+            change = (weights * (move[:-1] / frame.sizes - flow * delay[:-1, None])).ravel()
+            changes.append(change - phase * (phase @ change) / (phase @ phase))
+        in_tail = ahead[frame.tail :] @ (new.tangent[frame.tail :] / self.tail_scales**2)
+        return new if changes[0] @ changes[1] + in_tail > 0 else new.reversed()
 
     def tests(self, node: Cycle) -> Mapping[str, float]:
         # The square makes the steps close in on a Hopf point, where the equations are singular, and not cross.
@@ -218,4 +233,4 @@ class CycleProblem(Problem[Collocation]):
         survey, multipliers = self.survey(node), node.linear.multipliers
         values = survey.tail[1 : 1 + len(self.bounds)].copy()
         orbit = survey.orbit.scaled(survey.frame.sizes)
-        return Summary(orbit, values, multipliers, multipliers.stable(), survey.swing.size)
+        return Summary(orbit, values, multipliers, multipliers.stable())

@@ -15,11 +15,10 @@ from bifkit.bifurcations.cycles.problem import CycleProblem, Summary
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.path import Path
 from bifkit.models.arrays import Array
-from bifkit.results.curve import Curve, Point
+from bifkit.results.curve import POINT_NAMES, Curve, Point
 
-AT_BAUTIN = End(Stop.POINT, "Bautin")
 # The points of equilibria at which each kind of curve can shrink to nothing.
-SHRINKS_AT = {"LC": ("H",), "LPC": ("GH",), "NS": ("ZH", "HH"), "PD": ("HH",), "FP": ()}
+SHRINKS_AT = {"LC": ("H",), "LPC": ("GH",), "NS": ("ZH", "HH"), "PD": ("HH",), "FP": ("H",)}
 SAME_END = 2e-2  # in scaled units; the end is extrapolated far better, unless the point is degenerate
 
 
@@ -65,15 +64,14 @@ def report(
         elif ends[side].stop is Stop.PERIOD:
             ends[side] = End(Stop.PERIOD, f"{rows[side].orbit.period:.4g}; {outlook(problem, rows[side])}")
         elif ends[side] in (AT_HOPF, AT_DOUBLING) and len(rows) > 1:
-            extra = _extrapolated(rows[side], rows[inner], ends[side])
+            extra = _extrapolated(rows[side], rows[inner], ends[side], problem.frame.sizes)
             if ends[side] is AT_HOPF:
                 point = _nearest(problem, extra, known)
                 if point:
                     reached.append(point)
                     extra = _limit_row(extra, *_resting(problem, point, extra.orbit.period))
-                ends[side] = (
-                    End(Stop.POINT, point.name) if point else AT_BAUTIN if problem.kind == "LPC" else AT_HOPF
-                )
+                kinds = [point.kind] if point else SHRINKS_AT[problem.kind]
+                ends[side] = End(Stop.POINT, " or ".join(POINT_NAMES[kind] for kind in kinds))
         if extra:
             rows.insert(0 if side == 0 else len(rows), extra)
 
@@ -107,19 +105,25 @@ def _limit_row(neighbour: Summary, orbit: Orbit, values: Array) -> Summary:
     logs = sorted(neighbour.multipliers.logs, key=abs)
     logs = sorted([0j, *logs[1:]], key=lambda log: -log.real)
     multipliers = Multipliers(logs, neighbour.multipliers.error)
-    return replace(neighbour, orbit=orbit, values=values, multipliers=multipliers, swing=0.0)
+    return replace(neighbour, orbit=orbit, values=values, multipliers=multipliers)
 
 
-def _extrapolated(last: Summary, before: Summary, end: End) -> Summary:
+def _extrapolated(last: Summary, before: Summary, end: End, sizes: Array) -> Summary:
     """Where the swing vanishes. All that does not depend on the phase is a smooth function of its square."""
-    beyond = last.swing**2 / (before.swing**2 - last.swing**2) if before.swing > last.swing else 0.0
+
+    def halves(orbit: Orbit) -> tuple[Array, float]:
+        opposite = orbit.at((node_times(orbit.edges) + orbit.period / 2) % orbit.period)
+        square = Orbit(orbit.edges, ((orbit.values - opposite) / sizes) ** 2).mean().sum()
+        return (orbit.values + opposite) / 2, float(square)
+
     orbit = last.orbit
+    (common, small), (_, large) = halves(orbit), halves(before.orbit)
+    beyond = small / (large - small) if large > 1.1 * small else 0.0
     period = orbit.period + beyond * (orbit.period - before.orbit.period)
     if end is AT_HOPF:
         orbit = Orbit.constant(orbit.mean() + beyond * (orbit.mean() - before.orbit.mean()), period)
     else:
-        opposite = orbit.at((node_times(orbit.edges) + orbit.period / 2) % orbit.period)
-        orbit = Orbit(orbit.edges * (period / orbit.period), (orbit.values + opposite) / 2)
+        orbit = Orbit(orbit.edges * (period / orbit.period), common)
     return _limit_row(last, orbit, last.values + beyond * (last.values - before.values))
 
 

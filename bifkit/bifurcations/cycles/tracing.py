@@ -11,8 +11,8 @@ from bifkit.bifurcations.cycles.branch import BranchProblem
 from bifkit.bifurcations.cycles.critical import CriticalProblem, FixedPeriodProblem, PlanarFoldProblem
 from bifkit.bifurcations.cycles.endings import AT_DOUBLING, AT_HOPF
 from bifkit.bifurcations.cycles.orbit import Orbit
-from bifkit.bifurcations.cycles.problem import PACE, Cycle, CycleProblem, Summary
-from bifkit.bifurcations.cycles.report import AT_BAUTIN, Report, report
+from bifkit.bifurcations.cycles.problem import Cycle, CycleProblem, Summary
+from bifkit.bifurcations.cycles.report import Report, report
 from bifkit.continuation.corrector import correct_along
 from bifkit.continuation.follower import follow, follow_both_ways
 from bifkit.continuation.outcome import End, Stop
@@ -24,6 +24,7 @@ from bifkit.models.model import Bounds, FlowModel
 from bifkit.results.curve import Curve, Point
 
 ASIDE = 1e-4  # a branch through a special point starts this far from it, so that a step finds it again
+AT_BAUTIN = End(Stop.POINT, "Bautin")
 ARRIVED = End(Stop.BOUND, "the value asked for")
 
 
@@ -64,13 +65,14 @@ class Tracer:
     bounds: Bounds
     max_period: float | None
     known: Iterable[Point] = ()
+    scouting: bool = False
 
     def values(self, at: FlowModel | Point) -> Array:
         return np.array([at.parameters[name] for name in self.bounds])
 
     def _problem(self, kind: str, seed: Seed | None = None) -> CycleProblem:
         if kind == "LC":
-            return BranchProblem(self.model, self.bounds, self.max_period)
+            return BranchProblem(self.model, self.bounds, self.max_period, self.scouting)
         if kind == "FP" and seed:
             return FixedPeriodProblem(self.model, self.bounds, seed.orbit.period)
         if len(self.model.state) == 2:
@@ -78,7 +80,7 @@ class Tracer:
         return CriticalProblem(self.model, self.bounds, self.max_period, kind, seed.angle if seed else 0.0)
 
     def _born(self, problem: CycleProblem, node: Cycle, origin: Orbit, at: Array, end: End) -> Report:
-        return report(problem, follow(problem, node, PACE, end), self.known, (origin, at))
+        return report(problem, follow(problem, node, problem.pace, end), self.known, (origin, at))
 
     def _rest(self, point: Point) -> tuple[Array, Array, float]:
         if not point.omega:
@@ -122,7 +124,7 @@ class Tracer:
         if problem.kind == "LC" and seed.kind in ("LPC", "PD", "NS"):
             inward = np.sign(node.tangent[-1] * ((problem.low + problem.high) / 2 - node.u[-1])[0]) or 1.0
             node = correct_along(problem, node.u + ASIDE * inward * node.tangent, node.tangent)
-        return report(problem, follow_both_ways(problem, node, PACE), self.known)
+        return report(problem, follow_both_ways(problem, node, problem.pace), self.known)
 
     def _start(self, seed: Seed) -> tuple[CycleProblem, Cycle]:
         problem = self._problem("LC" if len(self.bounds) == 1 else seed.kind, seed)
@@ -138,7 +140,7 @@ class Tracer:
         problem.limits = [Limit(index, goal, side, ARRIVED), *problem.limits]
         ends = []
         for start in sorted((node, node.reversed()), key=lambda way: -side * way.tangent[index]):
-            path: Path = follow(problem, start, PACE, ARRIVED)
+            path: Path = follow(problem, start, problem.pace, ARRIVED)
             if path.ends[1].stop is Stop.INTERRUPTED:
                 raise KeyboardInterrupt
             if path.ends[1] is ARRIVED:
@@ -147,5 +149,5 @@ class Tracer:
                 return replace(seed, model=model, orbit=last.orbit)
             ends.append(str(path.ends[1]))
         raise ComputationError(
-            f"no cycle of this family has {name or 'the period'} {value:g}: it {' / '.join(ends)}"
+            f"no cycle of this family has {name or 'the period'} {value:g}: its branch {' and '.join(dict.fromkeys(ends))}"
         )
