@@ -5,7 +5,7 @@ mean is w, so the rows follow the density along a curve without a change of reso
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class DensityEquations(Equations):
     def __init__(self, level: Level, free: Sequence[str], fixed: Resolution | None = None) -> None:
         self.level, self.free = level, tuple(map(level.parameter_name, free))
         self.resolution, self._fixed = fixed, fixed is not None
+        self.watched = 0.0  # the frequency at which a solver has worked on Δ since the last `adapt`
         self._last: DensityLocal | None = None
 
     def population(self, values: Array) -> Population:
@@ -59,14 +60,14 @@ class DensityEquations(Equations):
     def adapt(self, u: Array) -> bool:
         if self._fixed:
             return False
-        cells = self.population(u[2:])
+        cells, watched, self.watched = self.population(u[2:]), self.watched, 0.0
         with np.errstate(all="ignore"):
             try:
-                if self.resolution is not None and self.resolution.suits(self.at(u).steady):
+                if self.resolution is not None and self.resolution.suits(self.at(u).steady, watched):
                     return False
             except Undefined:
                 pass  # the grid was chosen for somewhere else
-            self.resolution = resolve(cells, float(u[0]), float(u[1]), self.resolution)
+            self.resolution = resolve(cells, float(u[0]), float(u[1]), watched, self.resolution)
         return True
 
     def refined(self) -> "DensityEquations | None":
@@ -135,7 +136,7 @@ class DensityLocal(Local):
         return np.array([[self.steady.response(lam).characteristic]], dtype=complex)
 
     def characteristic_gradient(self, lam: complex, left: AnyArray, right: AnyArray) -> ComplexArray:
-        steady, slopes = self.steady, self._slopes
+        steady, slopes, self.equations.watched = self.steady, self._slopes, abs(lam.imag)
         generator, response, p = steady.generator, steady.response(lam), steady.cells.parameters
         # The mode solves (λ − L) x = L₁ ρ, in which L, L₁ and ρ all vary.
         sources, outflows = generator.varied(slopes, response.mode)
@@ -153,7 +154,9 @@ class DensityLocal(Local):
 
     @cached_property
     def _eigenvalues(self) -> ComplexArray:
-        return leading_eigenvalues(self.steady)
+        steady = self.steady
+        finer = cache(lambda: SteadyDensity(self.resolution.finer_rows, steady.cells, steady.s, steady.w))
+        return leading_eigenvalues(steady, finer)
 
     def eigenvalues(self) -> ComplexArray:
         return self._eigenvalues

@@ -29,8 +29,9 @@ def steady_profiles(resolution: Resolution, steady: SteadyDensity) -> Mapping[st
     if np.isfinite(conditional[-2]):  # at the peak, the mean over the neurons that cross it
         conditional[-1] = setting.w + sharp.generator.outflow(sharp.density) @ offsets / sharp.rate
 
-    broad = setting.solve(planner.grid(PICTURE, resolution.fineness))
-    w = {"w": setting.w + broad.grid.rows.offsets}
+    planner = planner.refitted(LADDER[-3])
+    broad = planner.setting.solve(planner.grid(PICTURE, resolution.fineness))
+    w = {"w": broad.w + broad.grid.rows.offsets}
     # Interpolation leaves ripples of either sign beside any feature that is narrower than a row.
     masses = np.maximum(broad.masses, 0.0)
     joint = np.maximum(broad.grid.mesh.sample(broad.density, z), 0.0)

@@ -1,25 +1,27 @@
 """Chooses the cells in v and the rows in w for the surroundings of a steady state, by trying finer ones."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bifkit.errors import ComputationError, Undefined
-from bifkit.models.arrays import Array, ComplexArray
+from bifkit.models.arrays import Array
 from bifkit.populations.full_density.elements import Mesh
 from bifkit.populations.full_density.generator import Grid
 from bifkit.populations.full_density.meshing import Landscape
-from bifkit.populations.full_density.response import SteadyDensity
+from bifkit.populations.full_density.response import SteadyDensity, slow_frequency
 from bifkit.populations.full_density.rows import Moments, Shape, Stencils
-from bifkit.populations.full_density.spectrum import has_false_growth
+from bifkit.populations.full_density.spectrum import leading_eigenvalues, persists
 from bifkit.populations.population import Population
 
 ORDER = 4  # nodes in a cell; the error falls as the seventh power of its width
 MOST_CELLS = 240  # keeps the finest factorisation under 400 MB
 RARE = 3e-4  # spikes in one τ_W, below which firing no longer acts on the state, and errors count for less
 FAST_SHARE = 1 / 200  # the response at 2πν is a resonance, which magnifies errors by about this much
+WATCHED_SHARE = 1 / 2  # an error in the response at a Hopf frequency is as large a one in g
 
 
 class Rung(NamedTuple):
@@ -39,7 +41,8 @@ LADDER = (
     Rung(Moments, 13, 4e-4),
     Rung(Moments, 16, 1.5e-3),
     Rung(Moments, 20, 4e-3),
-    Rung(Stencils, 32, 4e-3),
+    Rung(Moments, 25, 6e-3),
+    Rung(Stencils, 32, 6e-3),
     Rung(Stencils, 40, 8e-3),
     Rung(Stencils, 50, 2e-2),
 )
@@ -53,7 +56,7 @@ class Setting:
     s: float
     w: float
     shape: Shape
-    frequency: float  # the highest that the mesh should carry
+    tau: float  # the mean of τ_W
 
     @classmethod
     def of(cls, steady: SteadyDensity) -> "Setting":
@@ -61,8 +64,9 @@ class Setting:
         deviations = steady.grid.rows.offsets - steady.offset
         variance, third = steady.masses @ deviations**2, steady.masses @ deviations**3
         deviation = np.sqrt(abs(variance) + _least_deviation(cells) ** 2)
-        shape = Shape(deviation, third / deviation**3, cells.parameters["w_jump"], rate * steady.tau)
-        return cls(cells, steady.s, steady.w + steady.offset, shape, 4 * np.pi * rate + steady.slow_frequency)
+        extent = steady.grid.rows.extent(steady.masses)
+        shape = Shape(deviation, third / deviation**3, cells.parameters["w_jump"], rate * steady.tau, extent)
+        return cls(cells, steady.s, steady.w + steady.offset, shape, steady.tau)
 
     @classmethod
     def guessed(cls, cells: Population, s: float, w: float) -> "Setting":
@@ -71,7 +75,11 @@ class Setting:
         spikes = frozen.rate * frozen.mean_tau
         variance = w_jump**2 * spikes / (2 + 8 * spikes) + frozen.mean_W**2 * spikes / (1 + 4 * spikes) ** 3
         shape = Shape(np.sqrt(variance + _least_deviation(cells) ** 2), 0.0, w_jump, spikes)
-        return cls(cells, s, w, shape, 4 * np.pi * frozen.rate + 1 / frozen.mean_tau)
+        return cls(cells, s, w, shape, frozen.mean_tau)
+
+    @property
+    def slow_frequency(self) -> float:
+        return slow_frequency(self.cells, self.tau)
 
     def lower_end(self, deviations: float) -> float:
         """Of v, for a neuron whose w lies this far above the mean."""
@@ -82,7 +90,11 @@ class Setting:
         return Landscape(self.cells, lowest - 0.2 * (self.cells.parameters["v_reset"] - lowest))
 
     def crowding(self, landscape: Landscape) -> Array:
-        return landscape.crowding(self.s, self.w, self.shape.deviation, self.frequency)
+        frequency = 4 * np.pi * self.shape.spikes / self.tau + self.slow_frequency  # the second harmonic
+        spread = self.shape.deviation
+        # Neurons that have just fired wait in a well of their own, lower in v.
+        waiting = landscape.crowding(self.s, self.w + 1.5 * spread, spread, 0.0, depth=0.0)
+        return np.maximum(landscape.crowding(self.s, self.w, spread, frequency), waiting)
 
     def solve(self, grid: Grid) -> SteadyDensity:
         return SteadyDensity(grid, self.cells, self.s, self.w)
@@ -99,7 +111,7 @@ class Planner:
 
     def __init__(self, setting: Setting, with_layers: bool = False) -> None:
         self.setting, self.landscape = setting, setting.landscape()
-        self.crowding = setting.crowding(self.landscape)
+        self.crowding, self._with_layers = setting.crowding(self.landscape), with_layers
         if with_layers:
             self.crowding += self.landscape.peak_layer(setting.s, setting.w)
 
@@ -115,7 +127,7 @@ class Planner:
 
     def refitted(self, rung: Rung) -> "Planner":
         """For the shape that the density shows on these rows."""
-        return Planner(Setting.of(self.setting.solve(self.grid(rung, 1.0))))
+        return Planner(Setting.of(self.setting.solve(self.grid(rung, 1.0))), self._with_layers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,22 +139,32 @@ class Resolution:
     fineness: float
     grid: Grid
     seen: Setting  # the density on this grid, at that state
+    watched: float
 
     def finer(self) -> "Resolution":
         rung = self.rung.finer()
         return replace(self, rung=rung, grid=self.planner.grid(rung, self.fineness, self.grid.mesh.order + 1))
 
-    def suits(self, steady: SteadyDensity) -> bool:
+    @cached_property
+    def finer_rows(self) -> Grid:
+        return self.planner.grid(self.rung.finer(), self.fineness)
+
+    def suits(self, steady: SteadyDensity, watched: float) -> bool:
         """Whether the grid is still about what would be chosen for this density."""
         now, then, mesh = Setting.of(steady), self.seen, self.grid.mesh
         p = now.cells.parameters
+        (width, share), (old_width, old_share) = now.shape.beta_law(8), then.shape.beta_law(8)
         ratios = (
-            ((now.shape.spikes + RARE) / (then.shape.spikes + RARE), 1.8),
-            (now.shape.beta_law(8)[0] / then.shape.beta_law(8)[0], 1.2),
+            ((now.shape.spikes + RARE) / (then.shape.spikes + RARE), 1.5),
+            (width / old_width, 1.2),
             (now.shape.deviation / then.shape.deviation, 1.2 if now.shape.spikes > RARE else 4.0),
             (p["sigma"] / then.cells.parameters["sigma"], 1.2),
+            (self.watched / watched if watched else 1.0, 1.15),
         )
         if abs(steady.offset) > now.shape.deviation or any(not 1 / most < r < most for r, most in ratios):
+            return False
+        # The neurons that fire are at the lower end of w, so the rows must keep to that end closely.
+        if abs(width * share - old_width * old_share) > 0.12 * now.shape.deviation:
             return False
         lowest = p["v_reset"] + mesh.edges[0] * (p["v_peak"] - p["v_reset"])
         if now.lower_end(2) < lowest:
@@ -155,64 +177,82 @@ class Resolution:
         wanted = landscape.penalty(mesh.edges, now.s, now.w + self.grid.rows.offsets[-1])
         given = 1.5 * self.grid.penalty + mesh.order * landscape.diffusion / mesh.widths
         return bool(
-            needs.max() < 1.5 and needs.sum() + len(breaks) > 0.6 * len(needs) and (wanted < given).all()
+            needs.max() < 1.35 and needs.sum() + len(breaks) > 0.6 * len(needs) and (wanted < given).all()
         )
 
 
-def resolve(cells: Population, s: float, w: float, last: Resolution | None) -> Resolution:
-    """The cheapest grid that agrees with a finer one. The search begins just below the `last` choice."""
+class _Trial:
+    """The density on one grid, with what it is judged by: the rate, and its response to a current."""
+
+    def __init__(self, planner: Planner, rung: Rung, fineness: float, order: int, watched: float) -> None:
+        steady = self.steady = planner.setting.solve(planner.grid(rung, fineness, order))
+        spikes, tau = planner.setting.shape.spikes, planner.setting.tau
+        firing = 2 * np.pi * spikes / tau
+        slow = min(max(firing, 1 / tau), planner.setting.slow_frequency)  # rare firing makes bursts slow
+        weights = {0.0: 1.0, slow: 1.0}
+        if firing > 1.5 * slow:
+            weights[firing] = FAST_SHARE
+        if watched:
+            weights[watched] = WATCHED_SHARE
+        source, direct = steady.current_step()
+        answers = [
+            steady.generator.outflow(steady.response(1j * omega).uncoupled(source)) for omega in weights
+        ]
+        self._answers = np.append(steady.rate, direct + np.sum(answers, axis=1))
+        self._weights = np.array([1.0, *weights.values()]) * spikes / (spikes + RARE)
+
+    def differs(self, other: "_Trial") -> float:
+        sizes = np.maximum(np.abs(self._answers), np.abs(other._answers)) + 1e-300
+        return float((self._weights * np.abs(self._answers - other._answers) / sizes).max())
+
+    def grows_falsely(self, finer: "_Trial") -> bool:
+        """Moments may have unstable modes of their own where W∞ varies much within one spike."""
+        try:
+            values = leading_eigenvalues(self.steady, lambda: finer.steady)
+        except ComputationError:
+            return True
+        return not all(persists(value, finer.steady) for value in values if value.real > 0 <= value.imag)
+
+
+def _rungs_after(last: Resolution | None) -> Sequence[Rung]:
+    """The last choice tells which rungs are worth a try: it was usually made nearby."""
+    if last is None:
+        return LADDER
+    if last.rung.kind is Moments:
+        return LADDER[max(LADDER.index(last.rung) - 1, 0) :]
+    return [rung for rung in LADDER if rung.kind is Stencils or rung.count in (13, 16)]
+
+
+def resolve(cells: Population, s: float, w: float, watched: float, last: Resolution | None) -> Resolution:
+    """The cheapest grid that agrees with a finer one.
+
+    `watched` is the frequency of the Hopf curve that is being followed, or 0.
+    """
     planner = Planner(Setting.guessed(cells, s, w))
-    for count in (4, 6):
+    for count in (4, 8):
         planner = planner.refitted(Rung(Moments, count, 0.0))
-    first = max(LADDER.index(last.rung) - 1, 0) if last and last.rung.kind is Moments else 0
     fineness = max(1.0, last.fineness / 1.5) if last else 1.0
-
-    @cache
-    def trial(
-        plan: Planner, kind: type, count: int, fine: float, order: int
-    ) -> tuple[SteadyDensity, ComplexArray]:
-        steady = plan.setting.solve(plan.grid(Rung(kind, count, 0.0), fine, order))
-        return steady, _probe(steady, plan.setting)
-
-    error = np.inf
-    for rung in LADDER[first:]:
+    error, finer = np.inf, None
+    for rung in _rungs_after(last):
         try:
             if rung.kind is Stencils:
-                trial.cache_clear()
-                planner = planner.refitted(rung)
-            steady, answers = trial(planner, rung.kind, rung.count, fineness, ORDER)
-            finer = trial(planner, rung.kind, rung.finer().count, fineness, ORDER)[1]
-            error = _disagreement(answers, finer, planner.setting, with_fast=rung.count < 16)
-            if not error < rung.tolerance or (rung.kind is Moments and has_false_growth(steady)):
+                planner, finer = planner.refitted(rung), None
+            # A rung's finer rows are the next rung's own.
+            trial, finer = finer or _Trial(planner, rung, fineness, ORDER, watched), None
+            finer = _Trial(planner, rung.finer(), fineness, ORDER, watched)
+            error = trial.differs(finer)
+            if not error < rung.tolerance or (rung.kind is Moments and trial.grows_falsely(finer)):
                 continue
-            for _ in range(4):
-                finer = trial(planner, rung.kind, rung.count, fineness, ORDER + 1)[1]
-                error = _disagreement(answers, finer, planner.setting, with_fast=True)
+            for scale in fineness * 1.5 ** np.arange(5):
+                trial = trial if scale == fineness else _Trial(planner, rung, scale, ORDER, watched)
+                error = trial.differs(_Trial(planner, rung, scale, ORDER + 1, watched))
                 if error < rung.tolerance / 2:
-                    return Resolution(planner, rung, fineness, steady.grid, Setting.of(steady))
-                fineness *= 1.5
-                steady, answers = trial(planner, rung.kind, rung.count, fineness, ORDER)
-            fineness = 1.0
+                    return Resolution(
+                        planner, rung, scale, trial.steady.grid, Setting.of(trial.steady), watched
+                    )
         except Undefined:
-            continue
+            finer = None
     raise ComputationError(
         f"the full density does not converge: with {LADDER[-1].count} rows in w, a finer grid still changes "
         f"its response by {error:.0%}; the noise is too weak for the spread of w"
     )
-
-
-def _probe(steady: SteadyDensity, setting: Setting) -> ComplexArray:
-    """The rate, and its response to a current at the frequency of bursting and at that of firing."""
-    source, direct = steady.current_step()
-    firing = 2 * np.pi * setting.shape.spikes / steady.tau
-    slow, answers = steady.slow_frequency, [complex(steady.rate)]
-    for omega in (slow, firing) if firing > 1.5 * slow else (slow,):
-        answers.append(direct + steady.generator.outflow(steady.response(1j * omega).uncoupled(source)).sum())
-    return np.array(answers)
-
-
-def _disagreement(coarse: ComplexArray, fine: ComplexArray, setting: Setting, with_fast: bool) -> float:
-    weights = np.array([1.0, 1.0, FAST_SHARE * with_fast])[: len(fine)]
-    spikes = setting.shape.spikes
-    relative = np.abs(coarse - fine) / (np.maximum(np.abs(coarse), np.abs(fine)) + 1e-300)
-    return float((weights * relative).max() * spikes / (spikes + RARE))

@@ -19,6 +19,11 @@ from bifkit.populations.population import Population
 Disturbance = tuple[complex, AnyArray]  # of s, and of the density
 
 
+def slow_frequency(cells: Population, tau: float) -> float:
+    """About that of bursting at its onset, which lies between the rates of s and of w."""
+    return float(1 / np.sqrt(cells.parameters["tau_s"] * tau))
+
+
 class SteadyDensity:
     """The density that is steady when s is held, on rows that are centred on `w`."""
 
@@ -52,11 +57,6 @@ class SteadyDensity:
         mass = self.grid.mesh.weights * self.density.sum(axis=2)
         times = self.cells.tau_W(self.grid.voltages(self.cells))
         return float(np.clip(np.vdot(mass, times), times.min(), times.max()))
-
-    @property
-    def slow_frequency(self) -> float:
-        """About that of bursting at its onset, which lies between the rates of s and of w."""
-        return float(1 / np.sqrt(self.cells.parameters["tau_s"] * self.tau))
 
     def current_step(self) -> tuple[AnyArray, complex]:
         """The source and the extra outflow from a unit of velocity in z."""

@@ -14,6 +14,8 @@ import numpy as np
 from bifkit.models.arrays import Array
 from bifkit.populations.full_density.elements import differentiation, lagrange
 
+NEGLIGIBLE = 1e-5  # mass in a tail of w, which the end rows may gather
+
 
 class Shape(NamedTuple):
     """What the rows are fitted to."""
@@ -22,6 +24,7 @@ class Shape(NamedTuple):
     skewness: float
     w_jump: float
     spikes: float  # θ, the number that a neuron fires in one τ_W
+    extent: tuple[float, float] = (np.inf, np.inf)  # of the masses below and above the mean, if it is known
 
     def beta_law(self, concentration: float) -> tuple[float, float]:
         """The width of a beta law of this shape, and the share of that width which lies below the mean.
@@ -52,6 +55,10 @@ class Rows(ABC):
     def drift(self, speed: Array) -> Array:
         """Matrices [..., row, row] that take mass × speed on each row to the rates of change."""
 
+    def extent(self, masses: Array) -> tuple[float, float]:
+        """How far rows must reach below and above the mean, where the masses show that."""
+        return np.inf, np.inf
+
     @abstractmethod
     def _jump(self, distance: float) -> Array:
         """The matrix that shifts the masses."""
@@ -64,7 +71,7 @@ class Moments(Rows):
     def __init__(self, count: int, shape: Shape) -> None:
         super().__init__()
         # Many spikes make the law normal; and more rows must reach further, or a jump extrapolates too far.
-        total = 0.8 * count + 2 * shape.spikes
+        total = max(0.8 * count, 2.8 * count - 32) + 2 * shape.spikes
         width, share = shape.beta_law(total)
         a, b, k = total * share, total * (1 - share), np.arange(1, count)
         # The recurrence of the polynomials that are orthogonal under the beta law.
@@ -84,9 +91,10 @@ class Moments(Rows):
 
     def _jump(self, distance: float) -> Array:
         # The high harmonics of regular firing vary too fast in w for the rows, and would grow by aliasing.
-        # The last moments are damped halfway through the jump, where the masses lie amid the rows.
-        half = lagrange(self.offsets, self.offsets + distance / 2).T
-        return half @ self._filter @ half
+        # So the last moments are damped twice in the course of the jump, while the masses lie amid the rows.
+        quarter = lagrange(self.offsets, self.offsets + distance / 4).T
+        half: Array = quarter @ self._filter @ quarter
+        return half @ half
 
 
 class Stencils(Rows):
@@ -98,6 +106,7 @@ class Stencils(Rows):
         tail = (4.5 + count / 32) * shape.deviation
         low = min(1.2 * width * share, max(tail, -2.2 * shape.w_jump))
         high = min(1.2 * width * (1 - share), max(tail, 2.2 * shape.w_jump))
+        low, high = min(low, shape.extent[0]), min(high, shape.extent[1])
         self.offsets = np.linspace(-low, high, count)
         self.spacing = (low + high) / (count - 1)
         bell = 1 / (1 + (self.offsets / shape.deviation) ** 4)
@@ -111,6 +120,14 @@ class Stencils(Rows):
 
     def drift(self, speed: Array) -> Array:
         return np.where(speed[..., None, :] > 0, self._rising, self._falling)
+
+    def extent(self, masses: Array) -> tuple[float, float]:
+        empty = [int(np.searchsorted(np.cumsum(np.abs(side)), NEGLIGIBLE)) for side in (masses, masses[::-1])]
+        mean = masses @ self.offsets
+        below, above = mean - self.offsets[empty[0]], self.offsets[-1 - empty[1]] - mean
+        # The margin lets the shape change a little, and keeps the short stencils at the ends out of the way.
+        margin = 0.08 * (below + above) + self.spacing
+        return below + margin, above + margin
 
     def _jump(self, distance: float) -> Array:
         count = len(self.offsets)

@@ -25,7 +25,7 @@ from bifkit.populations.full_density.stepping import (
     S,
     Scheme,
 )
-from bifkit.populations.network.start import at_rest, default_step, firing
+from bifkit.populations.network.start import at_rest, firing, resting_step
 from bifkit.populations.population import Population
 
 ORDER = 4
@@ -52,7 +52,7 @@ class DensityRun(Run):
         p = cells.parameters
         self.cells, self._fineness, self._span = cells, fineness, p["v_peak"] - p["v_reset"]
         self._notes: dict[str, str] = {}
-        usual = default_step(cells)
+        usual = resting_step(cells)
         self._longest, self.interval = (options.step or usual) / fineness, round_down(2 * usual)
         if self._longest > usual:
             self._notes["step"] = (
