@@ -69,8 +69,10 @@ class Potential:
         edges, series = tables.edges, polynomial.polyint(tables.coefficients[0].T)
         half = np.diff(edges) / 2
         series[0] -= polynomial.polyval(-half, series, tensor=False)
-        below = np.append(0, np.cumsum(polynomial.polyval(half, series, tensor=False)))
-        series[0] += below[:-1] - below[np.searchsorted(edges, values["v_reset"])]
+        # Summed outwards from the reset, since the far pieces of an open domain are huge.
+        areas, reset = polynomial.polyval(half, series, tensor=False), np.searchsorted(edges, values["v_reset"])
+        series[0, :reset] -= np.cumsum(areas[:reset][::-1])[::-1]
+        series[0, reset + 1 :] += np.cumsum(areas[reset:-1])
         piece = np.clip(np.searchsorted(edges, voltages) - 1, 0, len(half) - 1)
         return np.asarray(
             polynomial.polyval(voltages - (edges[:-1] + half)[piece], series[:, piece], tensor=False)

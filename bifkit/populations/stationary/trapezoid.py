@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from bifkit.populations.population import Population
 
 MESH = 400  # points in v, and in z for each v
-_SHARES = np.linspace(0, 1, MESH)
-_WEIGHTS = np.gradient(_SHARES) * np.where((_SHARES > 0) & (_SHARES < 1), 1, 0.5)
 
 
 @lru_cache(maxsize=8)
@@ -33,7 +31,7 @@ def _series(F: Expr) -> tuple[Expr, ...]:
 _potential = lru_cache(maxsize=8)(Potential)
 
 
-def trapezoid(cells: "Population", points: Array, order: int) -> tuple[Array, Array]:
+def trapezoid(cells: "Population", points: Array, order: int, mesh: int = MESH) -> tuple[Array, Array]:
     """What `solve` gives, with the derivatives taken under the sum; of the facts, only ln ν."""
     jets, facts = np.zeros((len(points), 4, order + 1, order + 1)), np.full((len(points), 6), math.nan)
     for index, (A, B) in enumerate(points.tolist()):
@@ -41,7 +39,7 @@ def trapezoid(cells: "Population", points: Array, order: int) -> tuple[Array, Ar
         if cells.domain == "open":
             known = solve(cells, points[index : index + 1], 0)[1][0]
             low = min(low, known[LOWER_END]) if known[LOG_RATE] > -math.inf else math.nan
-        sums, level = _sums(cells, low, A, B, order)
+        sums, level = _sums(cells, low, A, B, order, mesh)
         numerators = sums.copy()
         numerators[RATE] = 0
         numerators[RATE, 0, 0] = math.exp(-level)
@@ -50,13 +48,15 @@ def trapezoid(cells: "Population", points: Array, order: int) -> tuple[Array, Ar
     return jets, facts
 
 
-def _sums(cells: "Population", low: float, A: float, B: float, order: int) -> tuple[Array, float]:
+def _sums(cells: "Population", low: float, A: float, B: float, order: int, mesh: int) -> tuple[Array, float]:
     """The jets of the integrals of u, v u, W∞ u and τ_W u, less a factor exp(level); and that level."""
     values, D = cells.parameters, diffusion(cells)
-    v = low + (values["v_peak"] - low) * _SHARES
+    shares, weights = np.linspace(0, 1, mesh), np.full(mesh, 1 / (mesh - 1))
+    weights[[0, -1]] /= 2
+    v = low + (values["v_peak"] - low) * shares
     first = np.maximum(values["v_reset"] - v, 0) / D
     length = (values["v_peak"] - v) / D - first
-    z = first[:, None] + length[:, None] * _SHARES
+    z = first[:, None] + length[:, None] * shares
     if formulas := _series(cells.F.expression):
         at = {**values, "v": v, "s": 0.0, "w": values["I"]}
         terms = [evaluate(term, at) * D**power for power, term in enumerate(formulas)]
@@ -74,17 +74,17 @@ def _sums(cells: "Population", low: float, A: float, B: float, order: int) -> tu
     exponent -= level
     integrand = np.exp(np.maximum(exponent, -700, out=exponent), out=exponent)  # underflow is slow
 
-    moments = [integrand @ _WEIGHTS]
+    moments = [integrand @ weights]
     for _ in range(2 * order):
         integrand *= z
-        moments.append(integrand @ _WEIGHTS)
-    means = np.array([np.ones(MESH), v, cells.W_inf(v), cells.tau_W(v)]) * length * _WEIGHTS * (v[-1] - v[0])
+        moments.append(integrand @ weights)
+    means = np.array([np.ones(mesh), v, cells.W_inf(v), cells.tau_W(v)]) * length * weights * (v[-1] - v[0])
     sums = np.zeros((4, order + 1, order + 1))
     for i in range(order + 1):
         for j in range(order + 1 - i):
             # The exponent's slope is −z in A, and z (v + D z / 2) in B.
             parts = (math.comb(j, k) * v ** (j - k) * (D / 2) ** k * moments[i + j + k] for k in range(j + 1))
             sums[:, i, j] = (
-                (-1) ** i * (means @ sum(parts, np.zeros(MESH))) / math.factorial(i) / math.factorial(j)
+                (-1) ** i * (means @ sum(parts, np.zeros(mesh))) / math.factorial(i) / math.factorial(j)
             )
     return sums, level
