@@ -89,7 +89,7 @@ def whole_number(what: str, value: object, least: int) -> int:
     """`value` as an int. Raises InputError unless it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
-    return math.floor(value)
+    return int(math.floor(value))  # noqa: RUF046 (the type checker needs it)
 
 
 def positive_number(what: str, value: object) -> float:

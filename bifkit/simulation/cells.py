@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from bifkit.errors import BifkitError, ComputationError
+from bifkit.errors import BifkitError, ComputationError, interruptible
 from bifkit.models.model import Model
 from bifkit.models.stepping import HasGrowthRate, RunOptions
 from bifkit.results.trace import RHYTHMIC
@@ -62,7 +62,8 @@ class Job:
             for start in self.starts:
                 if not cell.is_done(outcomes, self.starts):
                     try:
-                        outcomes[start] = self._run(self.at(cell.values), start, watch)
+                        with interruptible():
+                            outcomes[start] = self._run(self.at(cell.values), start, watch)
                     except Exception as error:  # whatever it was, the other cells must go on
                         outcomes[start] = failure(error)
             finished.append(outcomes)

@@ -9,11 +9,11 @@ import json
 import os
 import warnings
 from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 
-from bifkit import __version__
 from bifkit.errors import BifkitWarning, InputError
 from bifkit.models.model import FlowModel, Model
 from bifkit.results.trace import KINDS
@@ -28,8 +28,16 @@ Saved = dict[tuple[float, float], Outcomes]
 def digest(job: Job, corner: tuple[float, ...]) -> str:
     """Stands for all that decides a run's outcome, but its node and its start."""
     model = job.at(corner)
-    settings = [__version__, model.record(), job.names, job.duration, _fingerprint(model)]
+    settings = [_release(), model.record(), job.names, job.duration, _fingerprint(model)]
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _release() -> str:
+    """Another release may step or judge a run differently."""
+    try:
+        return metadata.version("bifkit")
+    except metadata.PackageNotFoundError:  # run from its source, without an install
+        return ""
 
 
 def _fingerprint(model: Model) -> list[str]:

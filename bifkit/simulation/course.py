@@ -56,6 +56,13 @@ class Course:
         """Of the last sample."""
         return float(self.times[-1][-1])
 
+    def require_room(self, duration: float) -> None:
+        """Raise InputError if the samples of so long a run would not fit in memory."""
+        samples = duration / self.interval if self.interval else 0
+        # The columns are held twice while they are joined, and the rhythm needs a few arrays more.
+        size = 8 * samples * (2 * len(self.parts[0]) + 10) + self.run.recorded_bytes(duration, samples)
+        require_memory(size, f"a run of the {self.label} with {samples:,.0f} samples")
+
     def advance(self, duration: float, progress: Progress | None = None) -> None:
         """Go on until `duration`."""
         if isinstance(self.run, FlowRun):
@@ -63,10 +70,8 @@ class Course:
         if self.interval is None:
             times = np.linspace(self.time, duration, 33)[1:]
         else:
+            self.require_room(duration)
             samples = duration / self.interval
-            # The columns are held twice while they are joined, and the rhythm needs a few arrays more.
-            size = 8 * samples * (2 * len(self.parts[0]) + 10) + self.run.recorded_bytes(duration, samples)
-            require_memory(size, f"a run of the {self.label} with {samples:,.0f} samples")
             between = np.arange(round(self.time / self.interval) + 1, math.ceil(samples - 1e-6))
             times = np.append(between * self.interval, duration)
         while len(times):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bifkit.errors import ComputationError, InputError
+from bifkit.errors import ComputationError, InputError, Undefined
 from bifkit.models.arrays import Array
 from bifkit.models.model import FlowModel
 from bifkit.models.stepping import PopulationFlow, Run, RunOptions
@@ -33,6 +33,8 @@ class FlowRun(Run):
         state = np.array([initial[name] for name in self.flow.names], dtype=float)
         if not np.isfinite(self.flow.velocity(state, self.values)).all():
             raise InputError(f"the {model.label} is not defined at its initial values")
+
+        self.output_names = tuple(self._outputs(state))
 
         # An initial value tells a variable's size. Where it is zero, a small size is the safe guess.
         sizes = abs(state)
@@ -88,9 +90,19 @@ class FlowRun(Run):
         return self.columns(states)
 
     def columns(self, states: Array) -> Mapping[str, Array]:
-        """The variables by name, and a population's rate."""
-        observed = self.model.observe(states) if isinstance(self.model, PopulationFlow) else {}
+        """The variables by name, with a population's rate or a system's own outputs."""
+        if isinstance(self.model, PopulationFlow):
+            observed = self.model.observe(states)
+        else:
+            rows = [self._outputs(state) for state in states] if self.output_names else []
+            observed = {name: np.array([row.get(name, np.nan) for row in rows]) for name in self.output_names}
         return {**dict(zip(self.flow.names, states.T, strict=True)), **observed}
+
+    def _outputs(self, state: Array) -> Mapping[str, float]:
+        try:
+            return self.flow.at(state).observables()
+        except Undefined:
+            return {}
 
     def _within_step(self, times: Array) -> Array:
         if self.solver.t_old is not None:

@@ -30,6 +30,11 @@ def noisy_rhythm(t: Array, s: Array, slow: Array, rate: Array, time_scale: float
     if len(t) - first < 16:
         return Rhythm("undecided", note="too few samples")
     interval = t[1] - t[0]
+    long_enough = t[-1] - t[0] >= SHORTEST * time_scale
+    spans = (time_scale / 20, time_scale / 4, time_scale)
+    if long_enough and max(_fano(rate[first:], span, interval, neurons) for span in spans) < SHOT_NOISE:
+        return Rhythm("steady")
+
     low, high = np.percentile(slow[first:], [2, 98])
     cycles = find_cycles(t, slow, low, high)
     recent = int(np.searchsorted(cycles.times, t[first]))
@@ -40,13 +45,10 @@ def noisy_rhythm(t: Array, s: Array, slow: Array, rate: Array, time_scale: float
 
     if lasting and _are_full_bursts(cycles, s, rate, interval, neurons):
         return _measured(cycles, s, interval)
-    if t[-1] - t[0] < SHORTEST * time_scale:
+    if not long_enough:
         return Rhythm(
             "undecided", note=f"too short to tell; run until t = {SHORTEST * time_scale:.0f} at least"
         )
-    scales = (time_scale / 20, time_scale / 4, time_scale)
-    if max(_fano(rate[first:], scale, interval, neurons) for scale in scales) < SHOT_NOISE:
-        return Rhythm("steady")
 
     envelope, count = _envelope(slow[first:])
     early, _, late = (part.mean() for part in np.array_split(envelope, 3))

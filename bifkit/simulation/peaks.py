@@ -72,7 +72,7 @@ def interpolate(t: Array, x: Array, near: NDArray[np.intp], times: Array) -> Arr
     value = table[:, 3:]
     for order in (2, 1, 0):
         value = value * (times - knots[:, order, None]) + table[:, order, None]
-    return value
+    return np.asarray(value)
 
 
 def _summit(t: Array, x: Array, tops: NDArray[np.intp]) -> Array:

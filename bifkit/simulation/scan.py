@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bifkit.errors import ComputationError, InputError
+from bifkit.errors import ComputationError, InputError, interruptible
 from bifkit.models.arrays import Array
 from bifkit.models.model import Bounds, FlowModel, Model, checked_bounds
 from bifkit.models.stepping import (
@@ -22,9 +22,9 @@ from bifkit.models.stepping import (
 )
 from bifkit.results.scan import Scan
 from bifkit.results.trace import KINDS, RHYTHMIC
-from bifkit.simulation.cells import Cell, Job, Outcomes
+from bifkit.simulation.cells import TOLERANCE, Cell, Job, Outcomes
 from bifkit.simulation.checkpoint import Checkpoint, digest
-from bifkit.simulation.course import STARTS, checked_start
+from bifkit.simulation.course import STARTS, Course, checked_start
 from bifkit.simulation.refinement import UNKNOWN, Mesh, Node, boundary
 from bifkit.simulation.workers import Workers, open_workers
 
@@ -32,6 +32,7 @@ BYTES_PER_CELL, BYTES_PER_FINE_NODE = 2500, 60
 MOST_HALVINGS = 12
 
 
+@interruptible()
 def scan(
     model: Model,
     bounds: Bounds,
@@ -118,7 +119,7 @@ def _try_start(job: Job, box: Bounds) -> None:
     refusals = []
     for corner in zip(*box.values(), strict=True):
         try:
-            job.at(corner).start(RunOptions())
+            Course(job.at(corner), RunOptions(), TOLERANCE, None).require_room(job.duration or 0)
         except InputError as error:
             refusals.append(error)
         except ComputationError:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from bifkit.errors import ComputationError, InputError
+from bifkit.errors import ComputationError, InputError, interruptible
 from bifkit.models.model import FlowModel, Model, checked_model
 from bifkit.models.stepping import RunOptions, Start, positive_number, round_down
 from bifkit.results.trace import Rhythm, Trace
@@ -16,6 +16,7 @@ FEWEST_SAMPLES, MOST_SAMPLES = 4000, 200_000  # of a system of ODEs, unless the 
 PILOT_STEPS = 600
 
 
+@interruptible()
 def simulate(
     model: Model,
     duration: float | None = None,

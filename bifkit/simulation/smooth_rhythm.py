@@ -152,4 +152,4 @@ def _rings_down(t: Array, signals: list[Array], x: Array, quarter: int) -> bool:
         return False
     early, late = math.log(middle / first), math.log(last / middle)
     at_zero = late - (early - late) * last / (first - last) * 2
-    return at_zero < 0.7 * late
+    return bool(at_zero < 0.7 * late)

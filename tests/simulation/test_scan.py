@@ -98,6 +98,7 @@ def test_progress_ends_at_its_total():
         ({"starts": "asleep"}, "'rest' or 'firing'"),
         ({"starts": []}, "'rest' or 'firing'"),
         ({"duration": 0}, "duration"),
+        ({"duration": 1e13}, "GB of memory"),
         ({"scheduler": 8786}, "address"),
         ({"checkpoint": True}, "path"),
         ({"model": CH}, "choose a level"),

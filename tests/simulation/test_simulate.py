@@ -87,6 +87,11 @@ def test_a_run_that_cannot_go_on_keeps_what_it_has(side, end, words):
     assert np.isfinite(trace["x"]).all()
 
 
+def test_outputs_become_columns():
+    trace = bk.simulate(bk.System({"x": "-x"}, {}, {"x": 1}, aux={"square": "x**2"}), 1, interval=0.1)
+    assert trace["square"] == pytest.approx(np.exp(-2 * trace.t))
+
+
 def test_progress_and_repr():
     calls = []
     trace = bk.simulate(VAN_DER_POL, 40, progress=lambda done, total: calls.append((done, total)))

@@ -13,6 +13,8 @@ import bifkit as bk
 from bifkit.simulation import workers
 from tests.simulation.toys import BOX, Disc, assert_same
 
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
 # It has no __main__ guard, defines its model itself, and one of its cells takes its process down.
 SCRIPT = """
 import os
@@ -49,8 +51,7 @@ def test_a_dask_cluster_that_loses_a_worker():
     distributed = pytest.importorskip("distributed")
     arguments = bk.Population.preset("CH", sigma=0.04).network(100), {"g": (0, 1), "I": (-0.1, 0.1)}, (4, 3)
     expected, killed = bk.scan(*arguments), []
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
 
         def kill_one(done, total):
             if done >= 3 and not killed:
@@ -62,6 +63,28 @@ def test_a_dask_cluster_that_loses_a_worker():
         scan = bk.scan(*arguments, scheduler=cluster.scheduler_address, progress=kill_one)
     assert killed and scan.complete
     assert_same(scan, expected)
+
+
+def test_a_lost_scheduler_ends_the_scan_and_the_checkpoint_keeps_its_cells(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options, calls = {"refine": 0, "checkpoint": tmp_path / "cells"}, []
+    with (
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **LOOPBACK
+        ) as cluster,
+        distributed.Client(cluster.scheduler_address, timeout=1) as client,
+    ):
+        assert_same(bk.scan(Disc(), BOX, (4, 4), scheduler=client), bk.scan(Disc(), BOX, (4, 4)))
+        with pytest.raises(bk.ComputationError, match="was lost"):
+            bk.scan(
+                Disc(),
+                BOX,
+                scheduler=client,
+                **options,
+                progress=lambda done, _: done == 1 and cluster.close(),
+            )
+    assert bk.scan(Disc(), BOX, **options, progress=lambda done, _: calls.append(done)).complete
+    assert calls[0] > 0
 
 
 def test_a_scheduler_that_does_not_answer(monkeypatch):

@@ -167,9 +167,10 @@ def _step_alone(
     now: float,
 ) -> None:
     """Take one neuron through the step, in parts as short as its drift needs, and through its spikes."""
-    voltage, B, left = np.float64(v[i]), c.g * s, h
+    voltage: float = np.float64(v[i])
+    B, left = c.g * s, h
     noise = c.sigma * math.sqrt(h) * work[NORMAL, c.used + i]  # of the time that is left
-    exponential = np.float64(work[EXPONENTIAL, c.used + i])
+    exponential: float = np.float64(work[EXPONENTIAL, c.used + i])
     for _ in range(MOST_DIVISIONS):
         dt = left
         if crossed:
@@ -301,7 +302,7 @@ def advance(
                     for word in range((len(vb) + 7) // 8):
                         marks = flag_words[word]
                         while marks:  # eight flags at a time, since nearly all are zero
-                            byte = np.int64(trailing_zeros(marks)) >> 3
+                            byte: Any = np.int64(trailing_zeros(marks)) >> 3
                             marks &= marks - np.uint64(1)
                             i = 8 * word + byte
                             if i < len(vb):

@@ -24,6 +24,9 @@ FINEST_RELAXATION = 1e-6  # step / τ_W below which single precision loses the r
 class NetworkRun(Run):
     """The steps lie on a fixed grid, so the run does not depend on when it is sampled."""
 
+    neurons: int
+    step: float
+
     def __init__(self, cells: Population, neurons: int, seed: int, options: RunOptions) -> None:
         p = cells.parameters
         self.cells, self.neurons = cells, neurons
