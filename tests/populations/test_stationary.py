@@ -54,7 +54,7 @@ def test_two_wells_against_the_double_integral(I, sigma, domain):
     ("name", "changes"),
     [
         ("CH", {"I": 0.1, "sigma": 0.014}),
-        ("KS", {"I": 0.02, "sigma": 0.03, "domain": "open"}),
+        ("KS", {"I": 0.05, "sigma": 0.03, "domain": "open"}),
         ("adaptive-exponential", {"I": -1.0, "sigma": 0.03, "tau_W": "tau_w*(2 + tanh(v))"}),
         ("FS", {"I": 0.1, "sigma": 0}),
         ("adaptive-exponential", {"I": -1.2, "sigma": 0, "W_inf": "b*v**3"}),

@@ -132,10 +132,10 @@ def march(
         here, slope = polynomial(drift, piece, DRIFT, x), polynomial(drift, piece, SLOPE, x)
         bend = polynomial(drift, piece, BEND, x)
         width = resolved_width(here, slope, bend, D) if D else 0.0
-        smooth = smooth_width(here, slope, bend) if work[SOURCE, 0, 0] and here > 0 else 0.0
+        # Wide panels need u near source / G. While it falls from a well, the next well would amplify their error.
+        settled = here > 0 and (not D or work[U, 0, 0] * here < 2 * work[SOURCE, 0, 0])
+        smooth = smooth_width(here, slope, bend) if settled else 0.0
         stiff = smooth > width
-        if work[U, 0, 0] * here > 2 * work[SOURCE, 0, 0]:
-            decayed = 0.0  # u is still falling from a well, and another well may amplify its error
         if stiff and D and decayed < 3 * E_FOLDS:
             smooth = min(smooth, (E_FOLDS + 1.7 * max(decayed, 0.0)) * D / here)
         width = max(caution * min(max(width, smooth), x - goal, 4 / (wavenumber + 1e-300)), tiny)
