@@ -1,17 +1,21 @@
 """Compiles numba kernels once, and keeps them on disk wherever that is possible."""
 
 import atexit
+import hashlib
 import logging
 import os
 import shutil
+import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast, overload
 
 import numba
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -48,17 +52,39 @@ def _temporary_directory() -> Path:
     return folder
 
 
+def _imports_digest(namespace: Mapping[str, Any]) -> str:
+    """A suffix that changes with a module's constants, and with the kernels that it imports from others."""
+    digest, package = hashlib.sha256(), namespace.get("__name__", "").partition(".")[0] + "."
+    for value in namespace.values():
+        if isinstance(value, int | float):
+            digest.update(repr(value).encode())
+        elif isinstance(value, ModuleType) and value.__name__.startswith(package):
+            digest.update(_module_digest(value.__name__))
+        elif type(value).__module__.startswith("numba"):
+            home = getattr(value, "__module__", "")
+            if home.startswith(package) and home != namespace["__name__"]:
+                digest.update(_module_digest(home))
+    return "_" + digest.hexdigest()[:8]
+
+
+@cache
+def _module_digest(name: str) -> bytes:
+    namespace = vars(sys.modules[name])
+    kernels = [value.py_func.__qualname__ for value in namespace.values() if isinstance(value, Dispatcher)]
+    return Path(namespace["__file__"]).read_bytes() + "".join(kernels).encode()
+
+
 @overload
 def kernel(function: Function, /) -> Function: ...
 @overload
 def kernel(**options: Any) -> Callable[[Function], Function]: ...
 def kernel(function: Any = None, /, **options: Any) -> Any:
-    """`numba.njit`, cached, without the GIL, and dividing by zero as numpy does.
-
-    Numba notices changes only in the kernel's own file, not in the files of kernels that it calls.
-    """
+    """`numba.njit`, cached, without the GIL, and dividing by zero as numpy does."""
 
     def decorate(python_function: Function) -> Function:
+        # Numba notices changes only in a kernel's own file, and would run stale code after an upgrade. It
+        # names the cache after the function, so the name carries whatever else is compiled in.
+        python_function.__qualname__ += _imports_digest(python_function.__globals__)
         jit = numba.njit(**{"cache": True, "nogil": True, "error_model": "numpy", **options})
         try:
             return cast(Function, jit(python_function))
