@@ -15,6 +15,7 @@ from bifkit.populations.functions import parameter_names
 from bifkit.populations.level import Level, parameter_slope
 from bifkit.populations.population import Population
 from bifkit.populations.stationary.jets import quotient
+from bifkit.populations.stationary.partials import Partials, applied, partials, planar_lyapunov
 from bifkit.populations.stationary.ramp import solve_ramped
 from bifkit.populations.stationary.state import (
     LEAST_SIGMA,
@@ -30,7 +31,6 @@ from bifkit.populations.stationary.sweep import LEAST_DRIFT, MEAN_TAU, MEAN_W, R
 from bifkit.populations.steady import steady_points
 
 EDGE = 1e-7  # in min G: nearer to the switching manifold, rounding spoils the derivatives of the rate
-_FACTORIALS = np.array([math.factorial(k) for k in range(8)], dtype=float)
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,6 +114,7 @@ class MeanFieldFlow(Flow):
         in_formulas = parameter_names(cells.F.expression, cells.W_inf.expression, cells.tau_W.expression)
         self.exact = [name if name in ("g", "I") and name not in in_formulas else "" for name in free]
         self._others = [index for index, name in enumerate(self.exact) if not name]
+        self.constant_tau = cells.tau_W.constant
         self._fixed = (cells, dict(cells.parameters), _solver(cells, model.method))
 
     def setting(self, values: Sequence[float]) -> tuple[Population, dict[str, float], Solver]:
@@ -190,7 +191,7 @@ class MeanFieldLocal(FlowLocal):
                 self._differences[index] = equations.difference(s, w, values, index, 1)
             columns.append(self._gradients[name] if name else self._differences[index][0])
         self.residual, self.jacobian = np.array(f), np.array(list(zip(*columns, strict=True)))
-        self._series = np.zeros((3, 0, 0))
+        self._tables: Partials = []
 
     def bilinear_gradient(self, left: AnyArray, right: AnyArray) -> ComplexArray:
         (p, rate, W, tau, _), (drift, drift_A, drift_B) = self._parts, self._gradients["drift"]
@@ -213,59 +214,30 @@ class MeanFieldLocal(FlowLocal):
                 gradient.append(in_A if name else right @ self._differences[index][1:] @ left)
         return np.array(gradient, dtype=complex)
 
-    def _partials(self, order: int) -> Array:
-        """∂ⁱ⁺ʲ f / ∂Aⁱ ∂Bʲ for both equations, and for 1 / ⟨τ_W⟩, which multiplies the w on its own."""
-        if len(self._series[0]) <= order:
+    def _partials(self, order: int) -> Partials:
+        """The partial derivatives of f, from the second order on."""
+        if not self._tables or len(self._tables[0]) <= order:
             s, w, *values = self._at
-            size = 4 if order <= 3 else order + 1  # whoever asks for order 2 goes on to 3
             cells, p, method = self.equations.setting(values)
             point = np.array([[p["I"] - w + p["g"] * s * p["e_r"], p["g"] * s]])
-            rate, _, W, tau = method(cells, point, size - 1)[0][0]
-            quotients = np.zeros((2, size, size))
-            quotients[0], quotients[1, 0, 0] = W, 1
-            quotients[0, 0, 0] -= w
-            quotients = quotients / tau[0, 0] if cells.tau_W.constant else quotient(quotients, tau)
-            factorials = _FACTORIALS[:size, None] * _FACTORIALS[:size]
-            self._series = factorials * [p["s_jump"] * rate, quotients[0] + p["w_jump"] * rate, quotients[1]]
-        return self._series
+            jets = method(cells, point, max(order, 3))[0][0]  # whoever asks for order 2 goes on to 3
+            # The rows become ν, 1 / ⟨τ_W⟩ and (⟨W∞⟩ − w) / ⟨τ_W⟩, in which this w is still held fixed.
+            jets[MEAN_W, 0, 0] -= w
+            jets[1], jets[1, 0, 0] = 0, 1
+            tau = jets[MEAN_TAU]
+            jets[1:3] = jets[1:3] / tau[0, 0] if self.equations.constant_tau else quotient(jets[1:3], tau)
+            rate, inverse, drift = partials(jets[:3], p["g"], p["e_r"])
+            if not self.equations.constant_tau:
+                drift[:, 1:] -= np.arange(1, len(drift)) * inverse[:, :-1]
+            self._tables = [(p["s_jump"] * rate).tolist(), (drift + p["w_jump"] * rate).tolist()]
+        return self._tables
 
     def derivative(self, *vectors: AnyArray) -> ComplexArray:
-        return np.array(self._form([vector.tolist() for vector in vectors]), dtype=complex)
-
-    def _form(self, vectors: list[Any]) -> tuple[complex, complex]:
-        order, g, e_r = len(vectors), self._parts[0]["g"], self._parts[0]["e_r"]
-        of_s, of_w, inverse = self._partials(order).tolist()
-        # Coefficients of δBʲ in the product of the directions, and in the same with one w on its own.
-        product, lone = [1.0], [0.0]
-        for ds, dw in vectors:
-            dA, dB = g * e_r * ds - dw, g * ds
-            lone = [
-                dA * a + dB * b - dw * c for a, b, c in zip(lone, [0.0, *lone], product, strict=False)
-            ] + [0.0]
-            product = [dA * a + dB * b for a, b in zip([*product, 0.0], [0.0, *product], strict=True)]
-        first = sum(of_s[order - j][j] * term for j, term in enumerate(product))
-        second = sum(of_w[order - j][j] * term for j, term in enumerate(product))
-        return first, second + sum(inverse[order - 1 - j][j] * lone[j] for j in range(order))
+        plain = [vector.tolist() for vector in vectors]
+        return np.array([applied(table, plain) for table in self._partials(len(plain))], dtype=complex)
 
     def first_lyapunov(self, omega: float) -> float:
-        """As for any flow, but with 2×2 formulas in the place of LAPACK, since every Hopf point needs it."""
-        (a, b), (c, d) = self.matrix.tolist()
-        lam, twice = complex((a + d) / 2, omega), 2j * omega
-        length, determinant = math.hypot(b, abs(lam - a)), a * d - b * c
-        resonance = (twice - a) * (twice - d) - b * c
-        if not (length and determinant and resonance and b * c and omega):
-            return math.nan
-        q = (b / length, (lam - a) / length)
-        conjugate = (q[0], q[1].conjugate())
-        x, y = self._form([q, conjugate])
-        mean = ((d * x - b * y) / determinant, (a * y - c * x) / determinant)
-        x, y = self._form([q, q])
-        double = (((twice - d) * x + b * y) / resonance, (c * x + (twice - a) * y) / resonance)
-        terms = zip(
-            self._form([q, q, conjugate]), self._form([q, mean]), self._form([conjugate, double]), strict=True
-        )
-        x, y = (cubic - 2 * first + second for cubic, first, second in terms)
-        return float(((c * x + (lam - a) * y) / (c * q[0] + (lam - a) * q[1])).real / (2 * omega))
+        return planar_lyapunov(self.matrix, self._partials(3), omega)
 
     def observables(self) -> Mapping[str, float]:
         return {"rate": self._parts[1][0][0]}

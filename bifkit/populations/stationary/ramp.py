@@ -29,8 +29,10 @@ RAMP = 1e-10  # the strip's width in min G; rounding still leaves six digits ins
 def solve_ramped(cells: "Population", points: Array, order: int) -> tuple[Array, Array]:
     """As `solve`, but linear in min G between 0 and RAMP."""
     jets, facts = solve(cells, points, order)
-    for index in np.flatnonzero(abs(facts[:, LEAST_DRIFT] - RAMP / 2) < RAMP / 2):
-        gap, v = facts[index, LEAST_DRIFT], facts[index, BOTTLENECK]
+    for index, gap in enumerate(facts[:, LEAST_DRIFT].tolist()):
+        if not 0 < gap < RAMP:
+            continue
+        v = facts[index, BOTTLENECK]
         ends = points[index] + [[-gap - 1e-4 * RAMP, 0], [RAMP - gap, 0]]
         resting, firing = solve(cells, ends, 0)[0][..., 0, 0]
         slope = (firing - resting) / RAMP

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from bifkit.errors import InputError, Undefined, unknown_name
 from bifkit.models.arrays import Array, Profile
+from bifkit.populations.stationary.partials import partials
 from bifkit.populations.stationary.rest import rest
 from bifkit.populations.stationary.sweep import (
     LEAST_DRIFT,
@@ -54,7 +54,8 @@ def solve(
     edges, coefficients = cells.tables.edges, cells.tables.coefficients
     v_reset, D = cells.parameters["v_reset"], diffusion(cells)
     jets, facts = sweep(edges, coefficients, v_reset, D, points, order, wavenumber, stops)
-    if not D and (resting := facts[:, LOG_RATE] == -math.inf).any():
+    if not D and -math.inf in facts[:, LOG_RATE].tolist():
+        resting = facts[:, LOG_RATE] == -math.inf
         jets[resting] = rest(edges, coefficients, v_reset, points[resting], order)
         v = facts[resting, LOWER_END] = jets[resting, MEAN_V, 0, 0]
         if wavenumber:
@@ -185,15 +186,8 @@ class Stationary:
             raise InputError(
                 "the orders in s and w must be whole numbers, from 0 and adding up to at most 12"
             )
-        jet = self._solver(self._cells, self._point, s + w)[0][0, _QUANTITIES[of]]
-        g, e_r = self._cells.parameters["g"], self._cells.parameters["e_r"]
-        # ∂/∂s = g (e_r ∂/∂A + ∂/∂B) and ∂/∂w = −∂/∂A.
-        shares = np.append(polynomial.polypow([g * e_r, g], s), np.zeros(s))
-        terms = (
-            shares[j] * jet[s + w - j, j] * math.factorial(s + w - j) * math.factorial(j)
-            for j in range(s + 1)
-        )
-        return float((-1) ** w * sum(terms))
+        jets, values = self._solver(self._cells, self._point, s + w)[0][0], self._cells.parameters
+        return float(partials(jets, values["g"], values["e_r"])[_QUANTITIES[of], s, w])
 
     def __repr__(self) -> str:
         return f"<stationary state at s = {self.s:g}, w = {self.w:g}: rate = {self.rate:.10g}, mean_v = {self.mean_v:.10g}>"
