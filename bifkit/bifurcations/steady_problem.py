@@ -78,7 +78,7 @@ class SteadyProblem(Problem[Steady]):
     def settle(self, node: Node[Steady]) -> Node[Steady]:
         self.renew(node)
         if self.space.equations.adapt(node.u[: self.space.size + len(self.space.bounds)]):
-            return correct_along(self, node.u, node.tangent)
+            return node_within(self, node.u, node.tangent)
         return node
 
     def signs(self, node: Node[Steady]) -> Hashable:
@@ -125,8 +125,19 @@ def null_direction(linear: Dense) -> Array:
     return direction
 
 
+def node_within(problem: SteadyProblem[Steady], guess: Array, direction: Array) -> Node[Steady]:
+    """The curve's point abreast of a guess or, if that lies just outside the bounds, the one on them."""
+    node = correct_along(problem, guess, direction)
+    for limit in problem.space.limits:
+        if limit.side * (node.u[limit.index] - limit.value) > 0 and not problem.space.holds(node.u):
+            on_bound, across = node.u.copy(), np.zeros(len(guess))
+            on_bound[limit.index], across[limit.index] = limit.value, node.tangent[limit.index]
+            return correct_along(problem, on_bound, across)
+    return node
+
+
 def first_node(problem: SteadyProblem[Steady], guess: Array) -> Node[Steady]:
     """The curve's point nearest a guess, heading towards larger values of the first free parameter."""
     with np.errstate(all="ignore"):
-        node = correct_along(problem, guess, null_direction(problem.linearise(guess)))
+        node = node_within(problem, guess, null_direction(problem.linearise(guess)))
     return node if node.tangent[problem.space.size] >= 0 else node.reversed()
