@@ -67,8 +67,11 @@ class RootFinder:
 
     def _confirmed(self, problem: Characteristic, roots: list[complex]) -> list[complex]:
         """The roots, completed until the count agrees with them."""
-        line = _Line(problem, _line_for(problem, roots))
         deepest = max(0.9 * problem.floor, -2 * problem.fastest)
+        none_stable = (
+            self._roots and self._roots[-1].real >= -_CRITICAL
+        )  # the last search went that far in vain
+        line = _Line(problem, deepest if none_stable else _line_for(problem, roots))
         for _ in range(_MOST_SEARCHES):
             missing = line.missing(roots)
             following = _first_stable(roots, -math.inf)

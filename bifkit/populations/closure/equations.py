@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bifkit.models.arrays import Array, ComplexArray, Profile
+from bifkit.errors import Undefined
+from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.models.equations import Equations, Flow, Local
 from bifkit.populations.closure.lyapunov import first_lyapunov
 from bifkit.populations.closure.response import DensityResponse, Response, hopf_mode, response_at
@@ -15,6 +16,7 @@ from bifkit.populations.roots import Characteristic, RootFinder
 from bifkit.populations.stationary.state import diffusion
 
 HARMONICS = 3  # of the firing rate that are examined without noise, where none of them is damped
+_DIFFERENCE = 1e-5  # relative; it balances the noise of the mesh against the bend of exp(−λ / ν)
 
 
 class ClosureEquations(Equations):
@@ -34,13 +36,13 @@ class ClosureEquations(Equations):
                 f"stability is judged by the first {HARMONICS}",
             )
 
-    def at(self, u: Array) -> "ClosureLocal":
+    def at(self, u: Array) -> Local:
         return ClosureLocal(self, u)
 
     def guesses(self, values: Array) -> Sequence[Array]:
         return self.flow.guesses(values)
 
-    def refined(self) -> "ClosureEquations":
+    def refined(self) -> Equations | None:
         return ClosureEquations(self.model, self.flow, 0.6 * self.coarseness)
 
 
@@ -77,22 +79,45 @@ class ClosureLocal(Local):
         matrices, factor = self._matrices(lams)
         return (matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]) * factor
 
-    def characteristic(self, lam: complex) -> ComplexArray:
+    def matrix(self, lam: complex) -> ComplexArray:
+        """The 2×2 matrix λ − ∂(s', w')/∂(s, w), where ν and the means respond at the frequency λ."""
         matrix: ComplexArray = self._matrices(np.array([lam], dtype=complex))[0][0]
         return matrix
 
+    def characteristic(self, lam: complex) -> ComplexArray:
+        """The 1×1 matrix of the determinant without its poles, which at low noise lie close to its roots."""
+        return self._pole_free(np.array([lam], dtype=complex))[None]
+
+    def characteristic_gradient(self, lam: complex, left: AnyArray, right: AnyArray) -> ComplexArray:
+        """Central differences for a fast mode, whose frequency moves a thousand times more than its damping."""
+        if abs(lam) < math.pi * self._response.rate:
+            return super().characteristic_gradient(lam, left, right)
+        at, steps = self.equations.at, _DIFFERENCE * np.maximum(abs(self.u), 1e-2)
+        try:
+            neighbours = [
+                (at(self.u + shift), at(self.u - shift), 2 * shift.sum()) for shift in np.diag(steps)
+            ]
+        except Undefined:
+            return super().characteristic_gradient(lam, left, right)
+        return central_gradient(self, neighbours, lam, left, right)
+
     def eigenvalues(self) -> ComplexArray:
-        response, slow, fast = self._response, min(self._decay), max(self._decay)
-        degree, floor, period = response.survey(fast)
-        asymptote = (-fast, -slow, -slow)[: 2 + degree]
-        ceiling = (HARMONICS + 0.5) * period if period and not diffusion(response.cells) else math.inf
-        problem = Characteristic(self._pole_free, asymptote, floor, slow, period, ceiling=ceiling)
-        return self.equations.finder.leading(problem)
+        slow, fast = min(self._decay), max(self._decay)
+        poles, floor, period = self._response.survey(fast)
+
+        def function(lams: ComplexArray) -> ComplexArray:
+            return self._pole_free(lams) * (lams - poles[0]) if poles else self._pole_free(lams)
+
+        asymptote = (-fast, -slow, -slow)[: 2 + self._response.degree + len(poles)]
+        ceiling = (HARMONICS + 0.5) * period if period and not diffusion(self._response.cells) else math.inf
+        return self.equations.finder.leading(
+            Characteristic(function, asymptote, floor, slow, period, ceiling=ceiling)
+        )
 
     def first_lyapunov(self, omega: float) -> float:
         if not isinstance(self._response, DensityResponse):
             return math.nan
-        return first_lyapunov(self._response, self.characteristic, omega)
+        return first_lyapunov(self._response, self.matrix, omega)
 
     def hopf_mode(self, omega: float) -> str:
         return hopf_mode(self._response.cells, self._response.s, self._response.w, omega)
@@ -108,3 +133,20 @@ class ClosureLocal(Local):
 
     def jacobian_gradient(self, left: Array, right: Array) -> Array:
         return self._mean_field.jacobian_gradient(left, right)
+
+
+def central_gradient(
+    local: Local,
+    neighbours: Sequence[tuple[Local, Local, float]],
+    lam: complex,
+    left: AnyArray,
+    right: AnyArray,
+) -> ComplexArray:
+    """`characteristic_gradient` from two points for each unknown, and their distance."""
+    step = _DIFFERENCE * max(abs(lam), 1e-2)
+    slopes = [
+        (above.characteristic(lam) - below.characteristic(lam)) / gap for above, below, gap in neighbours
+    ]
+    slopes.append((local.characteristic(lam + step) - local.characteristic(lam - step)) / (2 * step))
+    gradient: ComplexArray = left @ np.array(slopes) @ right
+    return gradient

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from bifkit.errors import InputError
 from bifkit.models.equations import Equations
 from bifkit.models.stepping import Run, RunOptions
+from bifkit.populations.closure.conditional import ConditionalEquations
 from bifkit.populations.closure.equations import ClosureEquations
 from bifkit.populations.closure.run import ClosureRun
 from bifkit.populations.level import Level
@@ -33,11 +34,8 @@ class Closure(Level):
         return "conditional closure" if self.conditional else "closure"
 
     def equations(self, free: Sequence[str] = ()) -> Equations:
-        if self.conditional:
-            raise InputError(
-                "the conditional closure has only a time course; use simulate, or the plain closure for stability"
-            )
-        return ClosureEquations(self, MeanField(self.population).equations(free))
+        flow = MeanField(self.population).equations(free)
+        return ConditionalEquations(self, flow) if self.conditional else ClosureEquations(self, flow)
 
     def start(self, options: RunOptions) -> Run:
         return ClosureRun(self, self.conditional, options)

@@ -26,13 +26,13 @@ class _Term(NamedTuple):
 
 
 def first_lyapunov(
-    response: DensityResponse, characteristic: Callable[[complex], ComplexArray], omega: float
+    response: DensityResponse, matrix: Callable[[complex], ComplexArray], omega: float
 ) -> float:
     """Kuznetsov's l1, for a critical eigenvector whose part in (s, w) has length 1."""
     response.resolve(2.1 * omega)  # every term must lie on one mesh
     lam, gains = 1j * omega, response.feedback
     tau, gap = response.mean_tau, response.mean_W - response.w
-    outer, _, inner = np.linalg.svd(characteristic(lam))
+    outer, _, inner = np.linalg.svd(matrix(lam))
     left, right = outer[:, 1].conj(), inner[1].conj()
 
     def term(state: ComplexArray, effects: ComplexArray, densities: ComplexArray) -> _Term:
@@ -47,7 +47,7 @@ def first_lyapunov(
 
     def forced(at: complex, flux: AnyArray, in_w: complex) -> _Term:
         effects, densities = response.with_state(at, flux)
-        state = np.linalg.solve(characteristic(at), gains @ effects[:, 2] + np.array([0, in_w]))
+        state = np.linalg.solve(matrix(at), gains @ effects[:, 2] + np.array([0, in_w]))
         return term(state, effects, densities)
 
     q = term(right, *response.with_state(lam, 0 * response.drift(right)))
@@ -62,5 +62,5 @@ def first_lyapunov(
     effects = response.driven(lam, (2 * flux + more_flux)[None])[0][:, 0]
     force = gains @ effects + np.array([0, 2 * in_w + more_in_w + cubic])
     step = 1e-4 * omega  # central differences, whose error is its square
-    slope = left @ (characteristic(lam + step) - characteristic(lam - step)) @ right / (2 * step)
+    slope = left @ (matrix(lam + step) - matrix(lam - step)) @ right / (2 * step)
     return float((left @ force / slope).real / (2 * omega))

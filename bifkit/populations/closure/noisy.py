@@ -17,7 +17,7 @@ CELLS, CELLS_BELOW_RESET = 96, 48
 TOLERANCE = 1e-3  # of one step, in mass
 SHARE_OF_INTERVAL = 0.05  # the longest step, in intervals between a neuron's spikes
 AT_THE_BOTTOM = 1e-7  # the mass in the lowest cell of the open domain that is taken to feel its end
-KICK = 1.01  # on s, so that an unstable steady state is left
+KICK = 0.01  # up in s and down in w, so that an unstable steady state is left
 _GAUSS = 0.5 + np.array([[-0.5], [0.5]]) / math.sqrt(3)
 
 
@@ -80,21 +80,18 @@ class Noisy(Scheme):
         self._control = (TOLERANCE / resolution**3, longest, SHARE_OF_INTERVAL / resolution)
 
         self._density, self._clock = np.zeros((4, len(self.v))), np.zeros(CLOCK_SIZE)
-        masses = self._density[MASS, :-1]
+        masses, w = self._density[MASS, :-1], float(np.trapezoid(start.w, start.quantiles))
         if start.rate:
-            masses[:] = cells.stationary(start.s, self._mean_w(start)).density(points).sum(axis=0) * widths
+            masses[:] = cells.stationary(start.s, w).density(points).sum(axis=0) * widths
         elif start.v[0] < start.v[-1]:
             masses[:] = np.diff(np.interp(self.v, start.v, start.quantiles))
         else:  # shared between two cells, so that the mean voltage is right
             place = np.interp(start.v[0], centres, np.arange(len(centres)))
             masses[:] = np.maximum(1 - abs(np.arange(len(centres)) - place), 0)
         masses /= masses.sum()
-        self._clock[[S, W, STEP]] = KICK * start.s, self._mean_w(start), longest / 200
-        self._first_rate, self.at_the_bottom = start.rate, False
-
-    @staticmethod
-    def _mean_w(start: Start) -> float:
-        return float(np.trapezoid(start.w, start.quantiles))
+        kick = KICK if start.rate else 0.0
+        self._clock[[S, W, STEP]] = (1 + kick) * start.s, w - kick * abs(w), longest / 200
+        self._first_rate, self._at_the_bottom = start.rate, False
 
     def run(self, times: Array, kept: Sequence[int]) -> tuple[Array, Mapping[str, Array]]:
         columns, masses = np.empty((4, len(times))), np.empty((len(kept), len(self.v) - 1))
@@ -112,11 +109,11 @@ class Noisy(Scheme):
                 raise runaway(self._clock[TIME])
         columns[2, times == 0] = self._first_rate
         if self._reset and len(kept):
-            self.at_the_bottom |= bool(masses[:, 0].max() > AT_THE_BOTTOM)
+            self._at_the_bottom |= bool(masses[:, 0].max() > AT_THE_BOTTOM)
         return columns, {"density": density_at_edges(masses, self.v)}
 
     def notes(self) -> list[str]:
-        if not self.at_the_bottom:
+        if not self._at_the_bottom:
             return []
         return [
             f"the density reached the lower end of its mesh, at v = {self.v[0]:.4g}, which held it like a wall"

@@ -15,12 +15,14 @@ from bifkit.populations.stationary.sweep import MEAN_TAU, MEAN_V, MEAN_W, RATE
 
 _HEADROOM = 1.5  # a mesh is laid for this many times the frequency asked for, so that few are needed
 _AGREEMENT = 1e-5  # with the stationary kernel; a mesh that is sound is a thousand times closer
-_SPIKING_LAG = 1.5 * math.pi  # of P̂; on the presets' Hopf curves it is either below π or above 2π
+SPIKING_LAG = 1.5 * math.pi  # of P̂; on the presets' Hopf curves it is either below π or above 2π
 _RESONANT = 0.3  # |P̂| at the firing frequency, below which there is no resonance to sample; Poisson has 0.16
 
 
 class Response(ABC):
     """The linear response at one (s, w), with the stationary rate and means there."""
+
+    degree: int  # the power of λ that the factor of `__call__` approaches
 
     def __init__(self, cells: Population, s: float, w: float) -> None:
         self.cells, self.s, self.w = cells, s, w
@@ -34,13 +36,12 @@ class Response(ABC):
 
     @abstractmethod
     def __call__(self, lams: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-        """The responses of (ν, ⟨W∞⟩, ⟨τ_W⟩) to (s, w), of shape (λ, 3, 2), and a factor that cancels their
-        poles to the right of `survey`'s floor and approaches λ to the power `survey`'s degree."""
+        """The responses of (ν, ⟨W∞⟩, ⟨τ_W⟩) to (s, w), of shape (λ, 3, 2), and a factor that cancels their poles."""
 
     @abstractmethod
-    def survey(self, depth: float) -> tuple[int, float, float]:
-        """Prepare the factor for real parts down to −depth, if it can be. Returns its degree, the floor that
-        was reached, and the distance in frequency between resonances, which is 0 if there are none."""
+    def survey(self, depth: float) -> tuple[list[float], float, float]:
+        """The factor's own pole, if it has one above −depth; a floor above any other; and the distance in
+        frequency between resonances, which is 0 if there are none."""
 
 
 class RestingResponse(Response):
@@ -53,23 +54,25 @@ class RestingResponse(Response):
         in_A, in_B = jets[[RATE, MEAN_W, MEAN_TAU], 1, 0], jets[[RATE, MEAN_W, MEAN_TAU], 0, 1]
         self._static = np.column_stack([g * (e_r * in_A + in_B), -in_A])
         self._lag = float(jets[MEAN_V, 1, 0])  # −1 / G', and 0 where the wall holds the neurons
+        self.degree = 1 if self._lag else 0
 
     def __call__(self, lams: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         factor = lams + 1 / self._lag if self._lag else np.ones_like(lams)
         return self._static / (1 + self._lag * lams[:, None, None]), factor
 
-    def survey(self, depth: float) -> tuple[int, float, float]:
-        return int(self._lag > 0), -math.inf, 0.0
+    def survey(self, depth: float) -> tuple[list[float], float, float]:
+        return [], -math.inf, 0.0
 
 
 class DensityResponse(Response):
     """The response of a density. Its mesh is laid anew whenever a higher frequency is asked for."""
 
+    degree = -1
+
     def __init__(self, cells: Population, s: float, w: float, coarseness: float = 1.0) -> None:
         super().__init__(cells, s, w)
         self._coarseness, self._frequency = coarseness, -1.0
         self._diffusion, self._lower_end = diffusion(cells), cells.lower_end(s, w)
-        self._escape: float | None = None
 
     def __call__(self, lams: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         self.resolve(float(abs(lams).max()))
@@ -77,8 +80,7 @@ class DensityResponse(Response):
             self._mesh, self._fed, self._diffusion, lams, self._sources, 0.0
         )
         # (1 − P̂) / λ, where P̂ is the transform of the interval density; its own poles are real.
-        factor = sustained / passage
-        return effects, factor if self._escape is None else factor * (lams + self._escape)
+        return effects, sustained / passage
 
     def resolve(self, frequency: float) -> None:
         """Make sure that the mesh serves every λ up to this size."""
@@ -124,12 +126,12 @@ class DensityResponse(Response):
         """As `driven`, under a unit change of s, one of w, and the added flux."""
         return self.driven(lam, np.concatenate([self._sources, flux[None]]))
 
-    def survey(self, depth: float) -> tuple[int, float, float]:
+    def survey(self, depth: float) -> tuple[list[float], float, float]:
         if not self._diffusion:  # exp(−λ / ν) soon dwarfs all else to the left of the axis
-            return -1, -5 * self.rate, 2 * math.pi * self.rate
+            return [], -5 * self.rate, 2 * math.pi * self.rate
         self.resolve(depth)
-        self._escape, floor = self._real_poles(depth)
-        return -(self._escape is None), floor, self._period()
+        escape, floor = self._real_poles(depth)
+        return [] if escape is None else [-escape], floor, self._period()
 
     def interval_transform(self, omega: Array) -> ComplexArray:
         """P̂(iω), whose size is 1 for a neuron that fires like a clock, and small if it forgets its phase."""
@@ -198,4 +200,4 @@ def hopf_mode(cells: Population, s: float, w: float, omega: float) -> str:
     ladder = omega / 1.5 ** np.arange(17.0, -1, -1)
     ladder = ladder[1.5 * ladder > min(response.rate, omega)]
     lags = -np.unwrap(np.angle(response.interval_transform(ladder)))
-    return "spiking" if lags.max() > _SPIKING_LAG else "bursting"
+    return "spiking" if lags.max() > SPIKING_LAG else "bursting"

@@ -1,0 +1,100 @@
+"""The conditional closure's steady stream of neurons from reset to peak, and its linear response.
+
+Along the stream dm/dv = (W∞ − m) / (τ_W G) and ρ = ν / G. Everything is an integral over panels in v.
+"""
+
+import numpy as np
+
+from bifkit.errors import Undefined
+from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
+from bifkit.populations.population import Population
+from bifkit.populations.stationary.panel import INTEGRAL, NODES, TAIL, WEIGHTS
+
+
+_SMOOTH = 1e-8  # the tail of 1 / G's series in a panel; its integral converges twice as fast
+_SHARE_OF_TIME = 1 / 8  # in one panel, which then resolves the harmonics that are examined
+_CONVERGED = 1e-14
+_MOST_ITERATIONS, _MOST_HALVINGS = 80, 30
+HALTS = "neurons come to a halt between reset and peak, so that there is no steady stream"
+
+
+class Stream:
+    """The stream at a given s whose mean of m is w. `cuts` are the panels' ends, as shares of the way down."""
+
+    def __init__(self, cells: Population, s: float, w: float, cuts: Array | None = None) -> None:
+        self.cells, values = cells, cells.parameters
+        v_peak, span = values["v_peak"], values["v_peak"] - values["v_reset"]
+        self.cuts = np.linspace(0, 1, 9) if cuts is None else cuts
+        pieces = (v_peak - cells.tables.edges[cells.tables.edges >= values["v_reset"]]) / span
+        for _ in range(_MOST_HALVINGS):
+            ends = np.union1d(self.cuts, pieces)
+            self._widths = span * np.diff(ends)[:, None]
+            # The last node is moved off the panel's end, where a formula may jump.
+            self.v = v_peak - span * ends[:-1, None] - self._widths * np.minimum(NODES, 1 - 1e-12)
+            self._in_s = values["g"] * (values["e_r"] - self.v)
+            self._target, self._tau = cells.W_inf(self.v), cells.tau_W(self.v)
+            self._solve(cells.F(self.v) + values["I"] + s * self._in_s, w)
+            slowness = 1 / self.G
+            rough = abs(slowness @ TAIL.T).sum(axis=1) > _SMOOTH * slowness.max(axis=1)
+            rough |= (self._widths * slowness @ WEIGHTS) * self.rate > _SHARE_OF_TIME
+            if not rough.any():
+                return
+            self.cuts = np.union1d(self.cuts, ((ends[1:] + ends[:-1]) / 2)[rough])
+        raise Undefined(HALTS)
+
+    def _solve(self, drive: Array, w: float) -> None:
+        """Picard's iteration, which on an initial-value problem converges faster than geometrically."""
+        self.m = np.full(self.v.shape, w)
+        for _ in range(_MOST_ITERATIONS):
+            self.G = drive - self.m
+            if not self.G.min() > 0:
+                break
+            self._slope = (self._target - self.m) / (self._tau * self.G)
+            lost = -self._above(self._slope)
+            self.rate, self.loss = 1 / float(self._total(1 / self.G)), float(lost[-1, -1])
+            previous, self.m = self.m, lost + w - self.rate * self._total(lost / self.G)
+            self.mean_tau = self.rate * float(self._total(self._tau / self.G))
+            if abs(self.m - previous).max() <= _CONVERGED * (abs(drive).min() + abs(w)):
+                return
+        raise Undefined(HALTS)
+
+    def _above(self, values: AnyArray) -> AnyArray:
+        """The integral from each node up to v_peak."""
+        within = self._widths * values @ INTEGRAL.T
+        integral: AnyArray = within + np.cumsum(within[..., -1:], axis=-2) - within[..., -1:]
+        return integral
+
+    def _total(self, values: AnyArray) -> AnyArray:
+        total: AnyArray = (self._widths * values @ WEIGHTS).sum(axis=-1)
+        return total
+
+    def velocity(self, s: float) -> Array:
+        """s' and the rate of change of the mean of m."""
+        values = self.cells.parameters
+        return np.array(
+            [values["s_jump"] * self.rate - s / values["tau_s"], self.rate * (values["w_jump"] - self.loss)]
+        )
+
+    def characteristic(self, lams: ComplexArray) -> ComplexArray:
+        """The determinant of the linearised conditions on s, and on m and the flux from peak to reset."""
+        values, interval = self.cells.parameters, 1 / self.rate
+        # How much of a change of m at each v is left at the peak, and the phase of the delay until then.
+        kept = np.exp(-self._above((1 / self._tau - self._slope) / self.G))
+        delay = np.exp(-lams[:, None, None] * self._above(1 / self.G))
+        # What a change of m at each v does to the flux at the peak, on its way there.
+        slowing = kept * self._above(1 / (kept * self.G**2))
+        m_from_s = -self._in_s * self._slope / self.G
+        flux_from_s = self._total(delay * (self._in_s / self.G**2 - m_from_s * slowing))
+        round_trip = delay[:, -1, -1]
+        of_m, of_flux = 1 - kept[-1, -1] * round_trip, -np.expm1(-lams * interval) / lams
+        through_m = -round_trip * slowing[-1, -1] * self._total(delay * kept * m_from_s)
+        gain = values["s_jump"] * self.rate * (of_m * flux_from_s + through_m)
+        determinant: ComplexArray = (lams + 1 / values["tau_s"]) * of_m * of_flux - gain
+        return determinant
+
+    def profiles(self) -> dict[str, Profile]:
+        """ρ and ⟨w|v⟩ on an even mesh."""
+        nodes = self.v.ravel()[::-1]
+        v = np.linspace(self.cells.parameters["v_reset"], self.cells.parameters["v_peak"], 513)
+        m, G = (np.interp(v, nodes, values.ravel()[::-1]) for values in (self.m, self.G))
+        return {"density": Profile(self.rate / G, {"v": v}), "conditional": Profile(m, {"v": v})}
