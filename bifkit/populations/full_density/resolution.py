@@ -81,6 +81,18 @@ class Setting:
     def slow_frequency(self) -> float:
         return slow_frequency(self.cells, self.tau)
 
+    def resembles(self, other: "Setting") -> bool:
+        """Whether the rows for the one law of w would serve the other."""
+        mine, theirs = self.shape, other.shape
+        (width, share), (other_width, other_share) = mine.beta_law(8), theirs.beta_law(8)
+        return (
+            _within(width, other_width, 1.2)
+            and _within(mine.spikes + RARE, theirs.spikes + RARE, 1.5)
+            and _within(mine.deviation, theirs.deviation, 1.2 if mine.spikes > RARE else 4.0)
+            # The neurons that fire are at the lower end of w, so the rows must keep to that end closely.
+            and abs(width * share - other_width * other_share) < 0.12 * mine.deviation
+        )
+
     def lower_end(self, deviations: float) -> float:
         """Of v, for a neuron whose w lies this far above the mean."""
         return self.cells.lower_end(self.s, self.w + deviations * self.shape.deviation)
@@ -98,6 +110,10 @@ class Setting:
 
     def solve(self, grid: Grid) -> SteadyDensity:
         return SteadyDensity(grid, self.cells, self.s, self.w)
+
+
+def _within(first: float, second: float, ratio: float) -> bool:
+    return first <= ratio * second and second <= ratio * first
 
 
 def _least_deviation(cells: Population) -> float:
@@ -153,18 +169,12 @@ class Resolution:
         """Whether the grid is still about what would be chosen for this density."""
         now, then, mesh = Setting.of(steady), self.seen, self.grid.mesh
         p = now.cells.parameters
-        (width, share), (old_width, old_share) = now.shape.beta_law(8), then.shape.beta_law(8)
-        ratios = (
-            ((now.shape.spikes + RARE) / (then.shape.spikes + RARE), 1.5),
-            (width / old_width, 1.2),
-            (now.shape.deviation / then.shape.deviation, 1.2 if now.shape.spikes > RARE else 4.0),
-            (p["sigma"] / then.cells.parameters["sigma"], 1.2),
-            (self.watched / watched if watched else 1.0, 1.15),
-        )
-        if abs(steady.offset) > now.shape.deviation or any(not 1 / most < r < most for r, most in ratios):
-            return False
-        # The neurons that fire are at the lower end of w, so the rows must keep to that end closely.
-        if abs(width * share - old_width * old_share) > 0.12 * now.shape.deviation:
+        if not (
+            now.resembles(then)
+            and abs(steady.offset) < now.shape.deviation
+            and _within(p["sigma"], then.cells.parameters["sigma"], 1.2)
+            and (not watched or _within(watched, self.watched, 1.15))
+        ):
             return False
         lowest = p["v_reset"] + mesh.edges[0] * (p["v_peak"] - p["v_reset"])
         if now.lower_end(2) < lowest:
@@ -229,8 +239,10 @@ def resolve(cells: Population, s: float, w: float, watched: float, last: Resolut
     `watched` is the frequency of the Hopf curve that is being followed, or 0.
     """
     planner = Planner(Setting.guessed(cells, s, w))
-    for count in (4, 8):
-        planner = planner.refitted(Rung(Moments, count, 0.0))
+    for _ in range(4):
+        guess, planner = planner.setting, planner.refitted(LADDER[0])
+        if guess.resembles(planner.setting):
+            break
     fineness = max(1.0, last.fineness / 1.5) if last else 1.0
     error, finer = np.inf, None
     for rung in _rungs_after(last):
