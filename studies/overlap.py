@@ -20,10 +20,10 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
     numbers = {}
     for ax, (name, sigma) in zip(axes.flat, cases, strict=True):
         cells = bk.Population.preset(name, sigma=sigma)
-        scan = bk.scan(cells.network(neurons), BOX, shape, checkpoint=out / "cells.jsonl")
+        scan = bk.scan(cells.network(neurons), BOX, shape)
         comparison = bk.compare(bk.diagram(cells.mean_field(), BOX), scan)
         bk.save(comparison, out / f"{name}-{sigma}.nc")
-        bk.plot(comparison, ax=ax).set_title(f"{name}, σ = {sigma}: overlap {comparison.overlap:.2f}")
+        bk.plot(comparison, ax=ax)
         numbers[f"{name}, sigma = {sigma}"] = {
             "overlap": comparison.overlap,
             "distance": comparison.distance,

@@ -25,7 +25,7 @@ PERIODS = [  # from an Euler simulation of 5,000 neurons at the step 0.005, good
 
 
 @numba.njit  # type: ignore[untyped-decorator, unused-ignore]
-def plain_loop(neurons: int, duration: float, p: tuple[float, ...]) -> int:
+def plain_loop(neurons: int, duration: float, p: tuple[float, ...], random: np.random.Generator) -> int:
     """What one would write first. Returns the number of spikes."""
     g, I, sigma, alpha, b, tau_w, v_reset, v_peak, w_jump, tau_s, e_r, s_jump = p
     v, w, s, spikes = np.full(neurons, v_reset), np.zeros(neurons), 0.0, 0
@@ -35,9 +35,7 @@ def plain_loop(neurons: int, duration: float, p: tuple[float, ...]) -> int:
         for i in range(neurons):
             drift = v[i] * (v[i] - alpha) - w[i] + I + g * s * (e_r - v[i])
             w[i] += relaxation * (b * v[i] - w[i])
-            v[i] = v_reset + abs(
-                v[i] + EULER_STEP * drift + deviation * np.random.standard_normal() - v_reset
-            )
+            v[i] = v_reset + abs(v[i] + EULER_STEP * drift + deviation * random.standard_normal() - v_reset)
             if v[i] >= v_peak:
                 v[i] = v_reset
                 w[i] += w_jump
@@ -53,8 +51,9 @@ def speed(neurons: int, duration: float, quick: bool) -> list[Row]:
     rate = bk.simulate(CELLS.network(neurons), duration)["rate"].mean()
     names = "g I sigma alpha b tau_w v_reset v_peak w_jump tau_s e_r s_jump"
     values = tuple(CELLS.parameters[name] for name in names.split())
-    plain_rate = plain_loop(neurons, duration, values) / work
-    plain = seconds(lambda: plain_loop(neurons, duration, values), repeats=2)
+    random = np.random.default_rng(0)
+    plain_rate = plain_loop(neurons, duration, values, random) / work
+    plain = seconds(lambda: plain_loop(neurons, duration, values, random), repeats=2)
 
     def against(name: str, theirs: float, their_rate: float, target: float) -> Row:
         detail = (
@@ -95,7 +94,9 @@ def growth(largest: int, quick: bool) -> list[Row]:
     sizes = [memory(neurons, 2, 1) for neurons in (1000, largest, 4 * largest)]
     slopes = 1e6 * 1.048576 * np.diff(sizes) / [largest, 3 * largest]
     detail = f"{slopes[1]:.1f} from there to {4 * largest:,}; {sizes[1]:.0f} MB in all"
-    rows.append(Row(f"network: bytes per neuron, up to {largest:,}", slopes[0], at_most=16, detail=detail))
+    rows.append(
+        Row(f"network: bytes per neuron, up to {largest:,}", slopes[0], at_least=0, at_most=16, detail=detail)
+    )
     longer = memory(1000, 100_000, 100) - memory(1000, 1000, 1)
     return [*rows, Row("network: MB more for 100 times the duration, at equal samples", longer, at_most=5)]
 

@@ -10,6 +10,7 @@ from bifkit.errors import ComputationError
 from bifkit.models.arrays import Array, Profile
 from bifkit.models.stepping import Run, RunOptions, require_memory
 from bifkit.populations.network import kernel, noise
+from bifkit.populations.network.control import CONTROL, WORK_ROWS
 from bifkit.populations.network.pieces import single_pieces
 from bifkit.populations.network.recording import Recording
 from bifkit.populations.network.start import at_rest, firing, resting_step, volley_factor
@@ -39,7 +40,7 @@ class NetworkRun(Run):
         self.default_step = resting / volley_factor(cells)
         self.step = options.step or self.default_step
         self.interval = 2 * resting
-        self.control = np.zeros(1, dtype=kernel.CONTROL)
+        self.control = np.zeros(1, dtype=CONTROL)
         for name in ("g", "I", "sigma", "v_reset", "v_peak", "w_jump", "tau_s", "e_r", "s_jump"):
             self.control[name] = p[name]
         self.control["wall"] = p["v_reset"] if cells.domain == "reflecting" else -np.inf
@@ -52,7 +53,7 @@ class NetworkRun(Run):
         self.functions = [single_pieces(tables.edges, function) for function in functions]
         for_noise, for_order = np.random.SeedSequence(seed).spawn(2)
         self.generator = noise.generator(for_noise)
-        self.work = noise.aligned(kernel.WORK_ROWS * noise.BLOCK, np.float32).reshape(-1, noise.BLOCK)
+        self.work = noise.aligned(WORK_ROWS * noise.BLOCK, np.float32).reshape(-1, noise.BLOCK)
         self.flags = np.zeros(noise.BLOCK, dtype=np.uint8)
         self.buffer = np.empty((buffer, 2))
         self.v, self.w = noise.aligned(neurons, np.float32), noise.aligned(neurons, np.float32)
