@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from bifkit.bifurcations.cycles.line import Line
+from bifkit.errors import interruptible
 from bifkit.results.curve import POINT_NAMES
 from bifkit.results.diagram import Diagram
 
@@ -12,17 +13,18 @@ DOUBLED = (
 
 
 def add_cycles(diagram: Diagram, max_period: float | None) -> Diagram:
-    """With one free parameter the branches of cycles; with two, their bifurcations and where one is stable."""
+    """In one parameter, the branches of cycles; in two, their bifurcations and where one is stable."""
     from bifkit.bifurcations.cycles.plane import Plane  # it calls `diagram`, and needs scipy.ndimage
 
     found = Line(diagram, max_period) if len(diagram.bounds) == 1 else Plane(diagram, max_period)
     regions = diagram.regions
     try:
-        found.fill()
-        if isinstance(found, Line):
-            found.search()
-        elif regions:
-            regions = replace(regions, stable_cycle=found.stable_cycle())
+        with interruptible():
+            found.fill()
+            if isinstance(found, Line):
+                found.search()
+            elif regions:
+                regions = replace(regions, stable_cycle=found.stable_cycle())
     except KeyboardInterrupt:
         found.failures.append("interrupted")
     kinds = list(POINT_NAMES)

@@ -4,13 +4,15 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bifkit.bifurcations.cycles import meshing
 from bifkit.bifurcations.cycles.collocation import Collocation
 from bifkit.bifurcations.cycles.orbit import subdivided
-from bifkit.bifurcations.cycles.problem import PACE, SCOUTING, Cycle, CycleProblem
+from bifkit.bifurcations.cycles.problem import PACE, SCOUTING, CycleProblem
+from bifkit.bifurcations.cycles.survey import Cycle
 from bifkit.continuation.corrector import correct_along, length
 from bifkit.continuation.problem import Event
 from bifkit.continuation.segment import FLANK, Segment, Zero
@@ -19,25 +21,31 @@ from bifkit.models.model import Bounds, FlowModel
 from bifkit.results.curve import POINT_NAMES
 
 Test = Callable[[Cycle], float]
+Events = list[Event[Collocation]]
 
-# The tests read the multipliers. In a canard explosion the parameter is constant to rounding, so its share of
-# the tangent changes sign at random, while the multiplier crosses 1 just once.
-TESTS: Mapping[str, Test] = {
-    "LPC": lambda node: node.linear.multipliers.crossing(0.0),
-    "PD": lambda node: node.linear.multipliers.crossing(math.pi),
-    "NS": lambda node: node.linear.multipliers.torus(),
-}
-CLEAR_SLOPE = 1e-5  # a smaller share of the tangent may be the mesh's error
+CLEAR_SLOPE = 2e-4  # a smaller share of the tangent may be the mesh's error
 LOCATED = 1e-7  # the mesh is halved until a special point moves by less than this, in scaled units
+FAINT = 1e-5  # a test that stays this near zero is on a family of neutral cycles, and crosses nothing
+MOST_HALVINGS = 3
+# Steps close in on a test's zero only down to this value. Where a multiplier touches 1, at a pitchfork of
+# cycles, they would otherwise end on the singular point and might leave it by the wrong branch.
+CLOSE_ENOUGH = 3e-3
 
 
 @dataclass(frozen=True)
 class Found:
-    """A special point of cycles. "BPC" is a branch point, which is remarked on but is not a Point."""
+    """A special point of cycles."""
 
     kind: str
     error: float
     angle: float = 0.0
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """Roughly where another branch of cycles crosses. It is remarked on, but is neither a point nor a row."""
+
+    value: float
 
 
 def slope(node: Cycle) -> float:
@@ -46,74 +54,98 @@ def slope(node: Cycle) -> float:
 
 
 class BranchProblem(CycleProblem):
+    """The tests read the multipliers. In a canard explosion the parameter is constant to rounding, so its
+    share of the tangent changes sign at random, while the multiplier crosses 1 just once."""
+
     def __init__(
         self, model: FlowModel, bounds: Bounds, max_period: float | None, scouting: bool = False
     ) -> None:
         """A branch that only scouts for the starts of curves takes longer steps, and estimates no errors."""
         super().__init__(model, bounds, max_period)
-        self.pace, self._halvings = (SCOUTING, 0) if scouting else (PACE, 3)
+        self.pace, self._scouting = SCOUTING if scouting else PACE, scouting
+        self._kinds = ("LPC", "PD", "NS") if len(self.flow.names) > 2 else ("LPC",)
 
-    def _kinds(self) -> list[str]:
-        return list(TESTS) if len(self.frame.sizes) > 2 else ["LPC"]
+    def test(self, kind: str, node: Cycle) -> float:
+        """The test function for a kind of point, or with the kind "turn", the slope."""
+        if kind == "turn":
+            return slope(node)
+        found = self.survey(node).multipliers
+        return found.torus() if kind == "NS" else found.crossing(math.pi if kind == "PD" else 0.0)
 
     def tests(self, node: Cycle) -> Mapping[str, float]:
-        found = node.linear.multipliers
-        kinds = [kind for kind in self._kinds() if found.trusted and (kind != "NS" or found.pairs)]
-        values = {kind: TESTS[kind](node) for kind in kinds}
-        return {**super().tests(node), **{k: v for k, v in values.items() if abs(v) > found.noise}}
+        found = self.survey(node).multipliers
+        kinds = [kind for kind in self._kinds if found.trusted and (kind != "NS" or found.pairs)]
+        values = {kind: self.test(kind, node) for kind in kinds}
+        least = max(found.noise, CLOSE_ENOUGH)
+        return {
+            **super().tests(node),
+            **{kind: value for kind, value in values.items() if abs(value) > least},
+        }
+
+    def settle(self, node: Cycle) -> Cycle:
+        new = super().settle(node)
+        if new is not node and self.demand(node).max() < 1.3 and self.survey(node).multipliers.trusted:
+            # A special point between the old node and the new one would be lost, or found twice.
+            values = [(self.test(kind, node), self.test(kind, new)) for kind in self._kinds]
+            if any(old * now < 0 and abs(old) > self.survey(node).multipliers.noise for old, now in values):
+                self.frame = node.linear.frame
+                return node
+        return new
 
     def events(self, segment: Segment[Collocation]) -> Sequence[Event[Collocation]]:
         super().events(segment)
         ends = segment.before, segment.after
-        first, last = (node.linear.multipliers for node in ends)
+        first, last = (self.survey(node).multipliers for node in ends)
         slopes = slope(ends[0]), slope(ends[1])
-        turns = slopes[0] * slopes[1] < 0 and min(map(abs, slopes)) > CLEAR_SLOPE
+        clear, turns = min(map(abs, slopes)) > CLEAR_SLOPE, slopes[0] * slopes[1] < 0
         if not (first.trusted and last.trusted):
-            return self._located("LPC", slope, segment) if turns else []
-        events = []
-        for kind in self._kinds():
-            before, after = map(TESTS[kind], ends)
-            crosses = (before > 0) != (after > 0) and max(
-                abs(before) - first.noise, abs(after) - last.noise
-            ) > 0
-            if crosses and (kind != "NS" or first.pairs or last.pairs):
-                events += self._located(kind, TESTS[kind], segment)
+            return self._located("turn", segment) if clear and turns else []
+        events: Events = []
+        for kind in self._kinds:
+            before, after = (self.test(kind, node) for node in ends)
+            crosses = (before > 0) != (after > 0) and max(abs(before) - first.noise, abs(after) - last.noise) > FAINT
+            if kind == "LPC" and clear and crosses != turns:
+                share = before / (before - after) if crosses else slopes[0] / (slopes[0] - slopes[1])
+                events.append(Event(segment.after, share, Crossing(float(segment.arc(share)[-1]))))
+            elif crosses and (kind != "NS" or first.pairs or last.pairs):
+                events += self._located(kind, segment)
         return events
 
-    def _located(self, kind: str, test: Test, segment: Segment[Collocation]) -> list[Event[Collocation]]:
+    def _located(self, name: str, segment: Segment[Collocation]) -> Events:
+        test, kind = partial(self.test, name), "LPC" if name == "turn" else name
         zero, flank = _sharp_zero(test, segment)
         if zero is None:
             raise ComputationError(f"a multiplier jumps where a {POINT_NAMES[kind]} point should be")
         angle = math.pi if kind == "PD" else 0.0
         if kind == "NS":
-            nearest = min(zero.node.linear.multipliers.pairs, key=lambda log: abs(log.real), default=None)
-            if nearest is None or 2 * abs(nearest.real) > abs(test(zero.node)):
+            nearest = min(self.survey(zero.node).multipliers.pairs, key=_off_circle, default=None)
+            if nearest is None or 2 * _off_circle(nearest) > abs(test(zero.node)):
                 return []  # two real multipliers with the product 1
             angle = nearest.imag
-        sides = [segment.at(zero.fraction + side * flank) for side in (-1, 1)]
-        if kind == "LPC" and abs(slope(zero.node)) > 10 * CLEAR_SLOPE + abs(
-            slope(sides[1]) - slope(sides[0])
-        ):
-            return [Event(zero.node, zero.fraction, Found("BPC", zero.error[-1]))]
-        rate = (test(sides[1]) - test(sides[0])) / (2 * flank * segment.arc.length)
-        node, error = self._sharpened(test, zero, rate)
-        return [Event(node, zero.fraction, Found(kind, error, angle))]
+        below, above = (test(segment.at(zero.fraction + side * flank)) for side in (-1, 1))
+        node, error = self._sharpened(name, zero.node, (above - below) / (2 * flank * segment.arc.length))
+        error += zero.error[-1] + self.accuracy * self.tail_scales[-1]
+        return [Event(node, zero.fraction, Found(kind, float(error), angle))]
 
-    def _sharpened(self, test: Test, zero: Zero[Collocation], rate: float) -> tuple[Cycle, float]:
+    def _sharpened(self, name: str, node: Cycle, rate: float) -> tuple[Cycle, float]:
         """The zero on finer meshes, and how far its parameter moved at the last halving."""
-        finer, node, error = copy.copy(self), zero.node, math.inf
-        for _ in range(self._halvings):
-            edges = self.survey(node).orbit.edges
+        finer, error = copy.copy(self), math.inf
+        while not self._scouting and finer.halvings < MOST_HALVINGS:
+            survey, finer.halvings = self.survey(node), finer.halvings + 1
+            edges = subdivided(survey.orbit.edges, np.full(survey.frame.count, 2))
             try:
-                twin = finer.moved(node, subdivided(edges, np.full(len(edges) - 1, 2)), 1e-9)
-                twin = _secant(finer, test, twin, rate)
+                node = _secant(finer, partial(finer.test, name), finer.moved(node, edges, 1e-9), rate)
             except ComputationError:
                 break
-            change = abs(self.survey(twin).tail - self.survey(node).tail)
-            node, error = twin, float(change[-1])
-            if (change < LOCATED * self.tail_scales).all() or len(edges) > meshing.MOST / 4:
+            change = abs(finer.survey(node).tail - survey.tail)
+            error = float(change[-1])
+            if (change < LOCATED * self.tail_scales).all() or len(edges) > meshing.MOST / 2:
                 break
-        return node, float(error + zero.error[-1] + self.accuracy * self.tail_scales[-1])
+        return node, error
+
+
+def _off_circle(log: complex) -> float:
+    return abs(log.real)
 
 
 def _sharp_zero(test: Test, segment: Segment[Collocation]) -> tuple[Zero[Collocation] | None, float]:

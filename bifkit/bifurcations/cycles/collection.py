@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bifkit.bifurcations.cycles.frame import LOG_UNIT
-from bifkit.bifurcations.cycles.report import Report
+from bifkit.bifurcations.cycles.report import Report, same_point
 from bifkit.bifurcations.cycles.tracing import Tracer
 from bifkit.continuation.outcome import Stop
 from bifkit.errors import ComputationError
@@ -17,7 +17,6 @@ from bifkit.results.curve import CURVE_NAMES, Curve, Point
 from bifkit.results.diagram import Diagram
 
 ON_CURVE = 4e-3  # in scaled units: twice as far as a chord between two rows strays
-SAME_POINT = 1e-6
 MOST_CURVES = 60
 
 
@@ -68,13 +67,8 @@ class Collection:
 
     def _shared(self, point: Point) -> Point:
         for known in self.points:
-            if known.kind == point.kind and known.orbit and point.orbit:
-                apart = abs(self.tracer.values(known) - self.tracer.values(point)) / (self.high - self.low)
-                extents = np.ptp(point.orbit.values, axis=0)
-                peaks = abs(known.orbit.values.max(axis=0) - point.orbit.values.max(axis=0))
-                same_period = np.isclose(known.period or 0.0, point.period or 0.0, 10 * SAME_POINT)
-                if apart.max() < SAME_POINT and same_period and (peaks <= 0.05 * extents).all():
-                    return known
+            if same_point(known, point, self.high - self.low):
+                return known
         self.points.append(point)
         return point
 

@@ -1,12 +1,10 @@
 """The collocation equations of a cycle at one point of a curve."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from bifkit.bifurcations.cycles.basis import GAUSS
-from bifkit.bifurcations.cycles.floquet import Multipliers, multipliers
 from bifkit.bifurcations.cycles.frame import Frame
 from bifkit.bifurcations.cycles.orbit import windows
 from bifkit.bifurcations.cycles.periodic import Numbers, solve_periodic
@@ -75,7 +73,3 @@ class Collocation:
     def solve(self, row: Array, right: Array) -> Array:
         rows = np.concatenate((self._rows, row[None]))
         return solve_periodic(self.jacobians, self.steps, self._loads, rows, right, gauge=self._gauge)
-
-    @cached_property
-    def multipliers(self) -> Multipliers:
-        return multipliers(self.field, self.frame.orbit(self.u), self.jacobians)

@@ -17,7 +17,8 @@ from bifkit.bifurcations.cycles.floquet import REACH, stiffness
 from bifkit.bifurcations.cycles.frame import Frame
 from bifkit.bifurcations.cycles.orbit import Orbit, windows
 from bifkit.bifurcations.cycles.periodic import Numbers, solve_periodic
-from bifkit.bifurcations.cycles.problem import Cycle, CycleProblem, Summary
+from bifkit.bifurcations.cycles.problem import CycleProblem
+from bifkit.bifurcations.cycles.survey import Cycle, Summary
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.problem import Limit
 from bifkit.models.arrays import Array
@@ -86,7 +87,7 @@ class PlanarFoldProblem(CycleProblem):
         return linear
 
     def summary(self, node: Cycle) -> Summary:
-        return replace(super().summary(node), stable=node.linear.multipliers.stable(1))
+        return replace(super().summary(node), stable=self.survey(node).multipliers.stable(1))
 
 
 class CriticalProblem(CycleProblem):
@@ -180,7 +181,7 @@ class CriticalProblem(CycleProblem):
 
     def summary(self, node: Cycle) -> Summary:
         angle = self._angle(node.u)
-        stable = node.linear.multipliers.stable(2 if self.kind == "NS" else 1, angle)
+        stable = self.survey(node).multipliers.stable(2 if self.kind == "NS" else 1, angle)
         return replace(super().summary(node), stable=stable, angle=angle)
 
 

@@ -61,10 +61,12 @@ class Bottleneck:
         return f"{self.kind}{' to the saddle' if self.kind == HOMOCLINIC else ''} at {place}"
 
 
-def bottleneck(flow: Flow, orbit: Orbit, values: Array) -> Bottleneck | None:
-    """The saddle, or the ghost of a fold, at which an orbit spends most of its period."""
-    extent = np.ptp(orbit.values, axis=0)
-    extent += 1e-6 * abs(orbit.values).max(axis=0) + 1e-100
+def bottleneck(flow: Flow, orbit: Orbit, values: Array, heading: Array) -> Bottleneck | None:
+    """The saddle, or the ghost of a fold, at which an orbit spends most of its period.
+
+    `heading` is how the parameters change with log T along the curve.
+    """
+    extent = orbit.extents + 1e-6 * abs(orbit.values).max(axis=0) + 1e-100
     velocities, _ = flow.batch(orbit.values, values)
     slowest = orbit.values[np.argmin(np.linalg.norm(velocities / extent, axis=1))]
     try:
@@ -77,7 +79,10 @@ def bottleneck(flow: Flow, orbit: Orbit, values: Array) -> Bottleneck | None:
             left, right = critical_vectors(local.matrix, rate)
             b, c = (left @ local.derivative(right, right)).real / 2, (left @ local.residual).real
             gap = 4 * b * c - rate.real**2
-            if gap > 0 and 0.5 < 2 * math.pi / math.sqrt(gap) / orbit.period < 2:
+            # A canard creeps past a fold too, but its period grows without any narrowing of the gap.
+            narrowing = -4 * b * (left @ local.jacobian[:, len(slowest) :] @ heading).real
+            fits = gap > 0 and 0.5 < 2 * math.pi / math.sqrt(gap) / orbit.period < 2
+            if fits and 0.3 < narrowing / (2 * gap) < 3:
                 return Bottleneck(ON_CIRCLE, slowest)
             if gap < 0 and b:  # a node may lie nearer than the saddle
                 guesses += [

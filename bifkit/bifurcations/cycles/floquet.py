@@ -42,7 +42,7 @@ class Multipliers:
     @property
     def noise(self) -> float:
         """A logarithm below this cannot be told from zero."""
-        return 3 * self.error + 1e-10
+        return 3 * self.error + 3e-7
 
     def crossing(self, angle: float) -> float:
         """The distance of the nearest from 1 (angle 0) or −1 (angle π), which changes sign as one crosses."""
@@ -65,9 +65,9 @@ class Multipliers:
         return (-1) ** sum(log > 0 for log in products) * min(map(abs, products), default=1.0)
 
 
-def multipliers(field: Field, orbit: Orbit, jacobians: Array) -> Multipliers:
-    """From the orbit, and ∂f/∂y at its Gauss points."""
-    steps = orbit.edges[1:] - orbit.edges[:-1]
+def multipliers(field: Field, orbit: Orbit, jacobians: Array, halvings: int = 0) -> Multipliers:
+    """From the orbit, and ∂f/∂y at its Gauss points. Each halving doubles the number of factors."""
+    steps = orbit.steps
     spans = stiffness(jacobians, steps)
     if jacobians.shape[1] == 2:  # Liouville's formula is exact, however stiff the orbit
         divergence = (jacobians[:, 0, 0] + jacobians[:, 1, 1]).reshape(-1, DEGREE) @ WEIGHTS
@@ -79,7 +79,7 @@ def multipliers(field: Field, orbit: Orbit, jacobians: Array) -> Multipliers:
         _, trivial = across_flow(_transfers(GAUSS, jacobians, steps), velocities)
         return Multipliers([complex(divergence @ steps)], _distance(trivial))
 
-    pieces = _pieces(spans, jacobians, steps)
+    pieces = _pieces(spans, jacobians, steps, 2**halvings)
     if pieces is None:
         return Multipliers([complex(math.nan)] * (jacobians.shape[1] - 1), math.inf)
     edges, stages = subdivided(orbit.edges, pieces), len(RADAU.points)
@@ -105,7 +105,7 @@ def stiffness(jacobians: Array, steps: Array) -> Array:
     return spans
 
 
-def _pieces(spans: Array, jacobians: Array, steps: Array) -> NDArray[np.intp] | None:
+def _pieces(spans: Array, jacobians: Array, steps: Array, fineness: int) -> NDArray[np.intp] | None:
     """How many factors each interval gets; None if too many are needed."""
     wanted = spans / REACH
     if not math.isfinite(total := wanted.sum()):
@@ -113,11 +113,11 @@ def _pieces(spans: Array, jacobians: Array, steps: Array) -> NDArray[np.intp] | 
     if total > PIECES:
         spectra = np.linalg.eigvals(jacobians).reshape(len(steps), -1) * steps[:, None]
         lasting = np.where(spectra.real > -REACH, abs(spectra), 0.0).max(axis=1) / REACH
-        # A damped piece shrinks a mode by e⁻⁵ or more, which must outweigh any growth elsewhere.
-        if lasting.sum() > 10 * PIECES or spectra.real.max(axis=1).clip(0).sum() > REACH * PIECES / 2:
+        if lasting.sum() > PIECES / 2:
             return None
-        wanted = np.maximum(wanted * (PIECES / total), lasting)
-    return wanted.astype(np.intp) + 1
+        # A damped piece shrinks a mode by e⁻⁵ or more, which must outweigh any growth elsewhere.
+        wanted = np.maximum(wanted * min((PIECES + 3 * lasting.sum()) / total, 1.0), lasting)
+    return (fineness * wanted).astype(np.intp) + 1
 
 
 def _transfers(scheme: Scheme, jacobians: Array, steps: Array) -> Array:

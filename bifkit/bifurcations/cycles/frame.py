@@ -27,7 +27,7 @@ class Frame:
     def __init__(self, reference: Orbit, sizes: Array, tail_scales: Array) -> None:
         self.reference, self.sizes = reference, sizes
         self.count, n = len(reference.edges) - 1, len(sizes)
-        self.shares = np.diff(reference.edges) / reference.period
+        self.shares = reference.steps / reference.period
         self.slopes = (GAUSS.slope @ reference.pieces).reshape(-1, n)  # at the Gauss points
         self.ratios = sizes / sizes[:, None]
         self.stretches = slice(reference.values.size, reference.values.size + self.count + 1)
@@ -70,7 +70,7 @@ class Frame:
         """How a small change of the unknowns moves an orbit's points at some times, and how it delays them."""
         moves = Orbit(orbit.edges, self.values(change)).at(times) * self.sizes
         delays = np.zeros(self.count + 1)
-        np.cumsum((orbit.edges[1:] - orbit.edges[:-1]) * change[self.stretches][:-1], out=delays[1:])
+        np.cumsum(orbit.steps * change[self.stretches][:-1], out=delays[1:])
         return moves, np.interp(times, orbit.edges, delays)
 
     def gauge(self, pieces: Array, stretches: Array, log_period: float) -> tuple[Array, Array, Array]:

@@ -23,7 +23,7 @@ _ROWS = TO_LEGENDRE[[1, -2, -1]]
 
 def demand(orbit: Orbit) -> Array:
     """Into how many pieces each interval should be cut, for an orbit in scaled units. Below 1 it will do."""
-    amplitudes = orbit.values.max(axis=0) - orbit.values.min(axis=0)
+    amplitudes = orbit.extents
     series = abs(_ROWS @ orbit.pieces) / (amplitudes + 1e-3 * amplitudes.max())
     motion, next_to_last, last = series.max(axis=2).T
     reach = np.minimum(CREEP * (motion + LEAST_MOTION), 1.0)

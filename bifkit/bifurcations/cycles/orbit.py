@@ -59,6 +59,17 @@ class Orbit:
         return float(self.edges[-1])
 
     @cached_property
+    def steps(self) -> Array:
+        return self.edges[1:] - self.edges[:-1]
+
+    @cached_property
+    def extents(self) -> Array:
+        """Of each variable, over the nodes."""
+        across = self.values.T.copy()  # numpy is far slower down the columns of a narrow array
+        extents: Array = across.max(axis=1) - across.min(axis=1)
+        return extents
+
+    @cached_property
     def pieces(self) -> Array:
         """The values by interval, node and variable."""
         return self.values.take(windows(len(self.edges) - 1), axis=0)
@@ -83,7 +94,7 @@ class Orbit:
         return Orbit(edges, np.concatenate((self.values, self.values[1:])))
 
     def mean(self) -> Array:
-        return np.diff(self.edges) @ (TO_LEGENDRE[0] @ self.pieces) / self.period
+        return self.steps @ (TO_LEGENDRE[0] @ self.pieces) / self.period
 
     def extremes(self) -> Array:
         """The least and the greatest value of each variable, in two rows."""

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from bifkit.bifurcations.cycles import starts
 from bifkit.bifurcations.cycles.endings import bottleneck
-from bifkit.bifurcations.cycles.problem import SCOUTING, CycleProblem, Summary
+from bifkit.bifurcations.cycles.problem import SCOUTING, CycleProblem
+from bifkit.bifurcations.cycles.survey import Summary
 from bifkit.continuation.follower import follow
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.problem import Limit
@@ -31,11 +32,13 @@ def outlook(problem: CycleProblem, last: Summary) -> str:
                 replace(SCOUTING, steps=STEPS),
                 TURNED_BACK,
             )
+            if path.ends[1].stop is Stop.INTERRUPTED:
+                return "the search for what it is nearing was interrupted"
             if path.ends[1] is TURNED_BACK:
                 return "it rises to a finite peak, so a larger max_period would pass it"
             if path.ends[1].stop is Stop.PERIOD:
                 last = path.rows[-1].summary
-    found = bottleneck(problem.flow, last.orbit, last.values)
+    found = bottleneck(problem.flow, last.orbit, last.values, last.heading)
     if found is None:
         return "no saddle or saddle-node is near yet"
     return f"{found.describe(problem.flow.names)}, close to {problem.place(last.values)}"

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
-from bifkit.bifurcations.cycles.branch import Found
+from bifkit.bifurcations.cycles.branch import Crossing, Found
 from bifkit.bifurcations.cycles.endings import AT_DOUBLING, AT_HOPF
 from bifkit.bifurcations.cycles.floquet import Multipliers
 from bifkit.bifurcations.cycles.orbit import Orbit, node_times
 from bifkit.bifurcations.cycles.outlook import outlook
-from bifkit.bifurcations.cycles.problem import CycleProblem, Summary
+from bifkit.bifurcations.cycles.problem import CycleProblem
+from bifkit.bifurcations.cycles.starts import orbit_sizes
+from bifkit.bifurcations.cycles.survey import Summary
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.path import Path
 from bifkit.models.arrays import Array
@@ -19,6 +22,8 @@ from bifkit.results.curve import POINT_NAMES, Curve, Point
 
 # The points of equilibria at which each kind of curve can shrink to nothing.
 SHRINKS_AT = {"LC": ("H",), "LPC": ("GH",), "NS": ("ZH", "HH"), "PD": ("HH",), "FP": ("H",)}
+MOST_DOUBTS = 5
+SAME_POINT = 1e-5  # in scaled units
 SAME_END = 2e-2  # in scaled units; the end is extrapolated far better, unless the point is degenerate
 
 
@@ -39,21 +44,21 @@ def report(
     points, crossings, notes, reached = [], [], [], []
     for row in path.rows:
         summary, found = row.summary, row.event
+        if isinstance(found, Crossing):
+            place = f"{next(iter(problem.bounds))} = {found.value:.4g}"
+            crossings.append(f"another branch of cycles crosses near {place}; it was not followed")
+            continue
         if found is not None:
-            summary = replace(
-                summary, stable=summary.multipliers.stable(1 + (found.kind == "NS"), found.angle)
-            )
-            if found.kind == "BPC":
-                place = problem.place(summary.values)
-                crossings.append(f"another branch of cycles crosses at {place}; it was not followed")
-            else:
-                points.append(_point(problem, summary, found))
+            critical = 2 if found.kind == "NS" else 1
+            summary = replace(summary, stable=summary.multipliers.stable(critical, found.angle))
+            points.append(_point(problem, summary, found))
         rows.append(summary)
     if unknown := [row for row in rows if not row.multipliers.trusted]:
         periods = [row.orbit.period for row in unknown]
         notes.append(
             f"the stability of {len(unknown)} cycles near {problem.place(unknown[0].values)}, with periods "
-            f"from {min(periods):.4g} to {max(periods):.4g}, is unknown: their multipliers are not accurate"
+            f"from {min(periods):.4g} to {max(periods):.4g}, is unknown: their multipliers are not accurate, "
+            "so a special point among them may have been missed"
         )
 
     ends = list(path.ends)
@@ -81,8 +86,25 @@ def report(
     curve = Curve(
         problem.kind, free, columns, (ends[0], ends[1]), problem.model, tuple(points), orbits=orbits
     )
-    doubts = (f"near {problem.place(u[1 - tail :])}, {doubt}" for u, doubt in path.doubts)
+    doubts = [f"near {problem.place(u[1 - tail :])}, {doubt}" for u, doubt in path.doubts[:MOST_DOUBTS]]
+    for first, second in combinations(points, 2):
+        if same_point(first, second, problem.high - problem.low):
+            doubts.append(f"the branch meets {first!r} twice, so it may have turned back on itself")
     return Report(curve, tuple(reached), tuple(crossings), tuple(notes), tuple(dict.fromkeys(doubts)))
+
+
+def same_point(first: Point, second: Point, widths: Array) -> bool:
+    """Whether two special points have the same cycle. Mirror images differ in their means."""
+    if first.kind != second.kind or not (first.orbit and second.orbit):
+        return False
+    apart = np.array([first.parameters[name] - second.parameters[name] for name in first.free]) / widths
+    if (
+        abs(apart).max() > SAME_POINT
+        or abs(math.log((first.period or 1) / (second.period or 1))) > SAME_POINT
+    ):
+        return False
+    one, other = Orbit.from_profile(first.orbit), Orbit.from_profile(second.orbit)
+    return bool((abs(one.mean() - other.mean()) <= 10 * SAME_POINT * orbit_sizes(one)).all())
 
 
 def _point(problem: CycleProblem, row: Summary, found: Found) -> Point:

@@ -8,7 +8,8 @@ from bifkit.bifurcations.cycles import meshing
 from bifkit.bifurcations.cycles.endings import Swing
 from bifkit.bifurcations.cycles.orbit import Orbit, node_times
 from bifkit.bifurcations.cycles.periodic import solve_periodic
-from bifkit.bifurcations.cycles.problem import Cycle, CycleProblem
+from bifkit.bifurcations.cycles.problem import CycleProblem
+from bifkit.bifurcations.cycles.survey import Cycle
 from bifkit.continuation.corrector import correct_along, length
 from bifkit.errors import ComputationError
 from bifkit.models.arrays import Array, ComplexArray
@@ -91,7 +92,7 @@ def _branch_off(
 
 
 def orbit_sizes(orbit: Orbit) -> Array:
-    return units(np.ptp(orbit.values, axis=0), orbit.values[0])
+    return units(orbit.extents, orbit.values[0])
 
 
 def near(problem: CycleProblem, orbit: Orbit, values: Array, keep_values: bool) -> Cycle:

@@ -11,8 +11,9 @@ from bifkit.bifurcations.cycles.branch import BranchProblem
 from bifkit.bifurcations.cycles.critical import CriticalProblem, FixedPeriodProblem, PlanarFoldProblem
 from bifkit.bifurcations.cycles.endings import AT_DOUBLING, AT_HOPF
 from bifkit.bifurcations.cycles.orbit import Orbit
-from bifkit.bifurcations.cycles.problem import Cycle, CycleProblem, Summary
+from bifkit.bifurcations.cycles.problem import CycleProblem
 from bifkit.bifurcations.cycles.report import Report, report
+from bifkit.bifurcations.cycles.survey import Cycle, Summary
 from bifkit.continuation.corrector import correct_along
 from bifkit.continuation.follower import follow, follow_both_ways
 from bifkit.continuation.outcome import End, Stop

@@ -8,7 +8,7 @@ import numpy as np
 
 from bifkit.bifurcations.cycles.simulated import seed_of_trace
 from bifkit.bifurcations.cycles.tracing import Report, Seed, Tracer, model_at
-from bifkit.errors import BifkitWarning, ComputationError, InputError
+from bifkit.errors import BifkitWarning, ComputationError, InputError, interruptible
 from bifkit.models.model import Bounds, FlowModel, checked_bounds
 from bifkit.models.stepping import positive_number
 from bifkit.results.curve import Curve, Point
@@ -46,10 +46,11 @@ def cycles(
     if period is not None and len(bounds) != 2:
         raise InputError("a curve of fixed period needs two free parameters")
     try:
-        if period is None:
-            found = _follow(point, bounds, max_period)
-        else:
-            found = _of_period(point, bounds, positive_number("the period", period))
+        with interruptible():
+            if period is None:
+                found = _follow(point, bounds, max_period)
+            else:
+                found = _of_period(point, bounds, positive_number("the period", period))
     except np.linalg.LinAlgError as reason:
         raise ComputationError(f"no cycle could be started: {reason}") from None
     short = (str(end) for end in found.curve.ends if not end.finished)

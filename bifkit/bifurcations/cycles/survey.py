@@ -1,0 +1,108 @@
+"""What is read off one cycle of a curve."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bifkit.bifurcations.cycles import meshing
+from bifkit.bifurcations.cycles.basis import GAUSS, NODE_SLOPES
+from bifkit.bifurcations.cycles.collocation import Collocation
+from bifkit.bifurcations.cycles.endings import Bottleneck, Swing, bottleneck
+from bifkit.bifurcations.cycles.floquet import Multipliers, multipliers
+from bifkit.bifurcations.cycles.orbit import Orbit, node_times
+from bifkit.continuation.corrector import length
+from bifkit.continuation.problem import Node
+from bifkit.models.arrays import Array
+
+Cycle = Node[Collocation]
+
+SENSITIVITY = 300.0  # of the multipliers' logarithms to the scaled unknowns, at the most as a rule
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """A row of a curve of cycles, in the model's own units."""
+
+    orbit: Orbit
+    values: Array  # of the free parameters
+    multipliers: Multipliers
+    stable: float
+    heading: Array  # how the values change with log T
+    angle: float = 0.0  # of the critical multipliers, on a curve of bifurcations
+
+
+class Survey:
+    """A node's orbit in scaled units. Each part is worked out when it is first wanted."""
+
+    def __init__(self, node: Cycle, halvings: int) -> None:
+        self.node, self.frame, self._halvings = node, node.linear.frame, halvings
+        self.orbit = self.frame.orbit(node.u)
+        self.tail = node.u[self.frame.tail :]
+        self._free = slice(1, 1 + len(node.linear.field.values))
+
+    @cached_property
+    def swing(self) -> Swing:
+        return Swing.of(self.orbit)
+
+    @cached_property
+    def demand(self) -> Array:
+        return meshing.demand(self.orbit)
+
+    @cached_property
+    def multipliers(self) -> Multipliers:
+        linear = self.node.linear
+        found = multipliers(linear.field, self.orbit, linear.jacobians, self._halvings)
+        # The Jacobians date from before Newton's last correction, which matters next to the unit circle.
+        doubt = SENSITIVITY * length(self.node.correction, self.frame.scales)
+        if doubt > 1e-7 and min(abs(log.real) for log in found.logs) < doubt:
+            linear = Collocation(linear.field.flow, self.frame, self.node.u)
+            return multipliers(linear.field, self.orbit, linear.jacobians, self._halvings)
+        return found
+
+    @cached_property
+    def moments(self) -> Array:
+        """The means and the spreads of the variables, which depend on neither the mesh nor the phase."""
+        mean = self.orbit.mean()
+        spread = np.sqrt(Orbit(self.orbit.edges, (self.orbit.values - mean) ** 2).mean())
+        return np.concatenate((mean * self.frame.sizes, spread * self.frame.sizes))
+
+    @property
+    def heading(self) -> Array:
+        """How the free parameters change with log T."""
+        tangent = self.node.tangent[self.frame.tail :]
+        return tangent[self._free] / (tangent[0] or math.nan)
+
+    def bottleneck(self) -> Bottleneck | None:
+        orbit = self.orbit.scaled(self.frame.sizes)
+        return bottleneck(self.node.linear.field.flow, orbit, self.tail[self._free], self.heading)
+
+    def summary(self) -> Summary:
+        orbit, values = self.orbit.scaled(self.frame.sizes), self.tail[self._free].copy()
+        return Summary(orbit, values, self.multipliers, self.multipliers.stable(), self.heading)
+
+    def has_strayed(self) -> bool:
+        """Whether the orbit has left its frame's reference behind, in shape, in size or in timing."""
+        slopes, reference = (GAUSS.slope @ self.orbit.pieces).ravel(), self.frame.slopes.ravel()
+        turned = slopes @ reference < 0.85 * math.sqrt((slopes @ slopes) * (reference @ reference))
+        outgrown = self.orbit.extents.max() > 1.6
+        return bool(turned or outgrown or abs(self.node.u[self.frame.stretches]).max() > 1)
+
+    def heads_with(self, other: "Survey") -> bool:
+        """Whether the same cycle in another frame is heading the same way.
+
+        Two frames may move their meshes in opposite directions, so this compares what neither affects: the
+        change at fixed times, less any shift of phase.
+        """
+        orbit, sizes = self.orbit, self.frame.sizes
+        times = node_times(orbit.edges)
+        weights = np.sqrt((times[1:] - times[:-1]) / orbit.period)[:, None]
+        flow = (NODE_SLOPES @ orbit.pieces / orbit.steps[:, None, None]).reshape(len(weights), -1)
+        phase, changes = (weights * flow).ravel(), []
+        for each in (self, other):
+            moves, delays = each.frame.motion(each.orbit, each.node.tangent, times[:-1])
+            change = (weights * (moves / sizes - flow * delays[:, None])).ravel()
+            tail = (each.node.tangent / each.frame.scales)[each.frame.tail :]
+            changes.append(np.concatenate((change - phase * (phase @ change / (phase @ phase)), tail)))
+        return bool(changes[0] @ changes[1] > 0)
