@@ -81,7 +81,7 @@ def _varied(cells: Population, free: tuple[str, ...], values: tuple[float, ...])
 def parameter_slope(
     measure: Callable[[Sequence[float]], Array], values: Sequence[float], index: int
 ) -> Array:
-    """The derivative in one parameter by central differences; one-sided where `measure` ends being defined."""
+    """The derivative in one parameter by central differences; one-sided where `measure` is undefined."""
     step = DIFFERENCE * max(abs(values[index]), 1e-2)
 
     def shifted(steps: int) -> Array:

@@ -31,6 +31,8 @@ from bifkit.populations.stationary.sweep import LEAST_DRIFT, MEAN_TAU, MEAN_W, R
 from bifkit.populations.steady import steady_points
 
 EDGE = 1e-7  # in min G: nearer to the switching manifold, rounding spoils the derivatives of the rate
+FAINT_SIGMA = 1e-4  # a curve that runs into the manifold as the noise vanishes is followed down to this
+MANIFOLD = "the switching manifold"
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,7 +105,7 @@ def field(p: Mapping[str, float], s: Any, w: Any, rate: Any, W: Any, tau: Any) -
 
 
 class MeanFieldFlow(Flow):
-    """The right-hand side. Its derivatives in the state, in g and in I are exact, and the others differences."""
+    """The right-hand side. Derivatives in the state, g and I are exact, and the others are differences."""
 
     names = ("s", "w")
     exhaustive = True
@@ -128,6 +130,12 @@ class MeanFieldFlow(Flow):
         numbers.update(zip(self.free, values, strict=True))
         return cells, numbers, method
 
+    def margin(self, sigma: float) -> float:
+        """The distance from the switching manifold, in min G, at which curves end; zero if there is none."""
+        if sigma < (FAINT_SIGMA if "sigma" in self.free else LEAST_SIGMA):
+            return EDGE + 30 * sigma  # noise smears the manifold over a few sigma
+        return 0.0
+
     def at(self, u: Array) -> "MeanFieldLocal":
         return MeanFieldLocal(self, u)
 
@@ -136,7 +144,8 @@ class MeanFieldFlow(Flow):
 
     def velocity(self, state: Array, values: Array) -> Array:
         try:
-            return np.array(self.expansion(*state.tolist(), values.tolist(), 0)[0])
+            s, w = state.tolist()
+            return np.array(self.expansion(s, w, values.tolist(), 0)[0])
         except Undefined:
             return np.full(2, math.nan)
 
@@ -250,5 +259,5 @@ class MeanFieldLocal(FlowLocal):
         return {"density": density_profile(cells, drives(cells, s, w), np.ones(1))}
 
     def edge(self) -> str | None:
-        close = self._parts[0]["sigma"] < LEAST_SIGMA and abs(self._parts[-1][0, LEAST_DRIFT]) < EDGE
-        return "the switching manifold" if close else None
+        close = abs(self._parts[-1][0, LEAST_DRIFT]) < self.equations.margin(self._parts[0]["sigma"])
+        return MANIFOLD if close else None

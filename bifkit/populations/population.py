@@ -34,9 +34,9 @@ _RESERVED = ("s", "w", "t", "rate", "domain", *ROLES)
 class Population:
     """Neurons with dv = (F(v) − w + I + g s (e_r − v)) dt + sigma dW and w' = (W_inf(v) − w) / tau_W(v).
 
-    At v_peak, v returns to v_reset, w rises by w_jump and s by s_jump / N; between spikes s' = −s / tau_s. The
-    three functions are text or sympy, and every other name in them is a parameter. The `reflecting` domain
-    has a wall at v_reset, and the `open` one has none.
+    At v_peak, v returns to v_reset, w rises by w_jump and s by s_jump / N; between spikes s' = −s / tau_s.
+    The three functions are text or sympy, and every other name in them is a parameter. The `reflecting`
+    domain has a wall at v_reset, and the `open` one has none.
     """
 
     name: str  # of the preset, if it began as one
@@ -61,7 +61,7 @@ class Population:
 
     @classmethod
     def preset(cls, name: str, /, **changes: Any) -> "Population":
-        """CA1, CH, IB, RS, FS, KS, leaky, adaptive-exponential or quartic; g, I and sigma are 0 unless given."""
+        """CA1, CH, IB, RS, FS, KS, leaky, adaptive-exponential or quartic; g, I, sigma default to 0."""
         spelt = {known.casefold(): known for known in PRESETS}.get(str(name).casefold().replace("_", "-"))
         if spelt is None:
             raise unknown_name("preset", name, PRESETS)

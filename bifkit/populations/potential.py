@@ -70,7 +70,10 @@ class Potential:
         half = np.diff(edges) / 2
         series[0] -= polynomial.polyval(-half, series, tensor=False)
         # Summed outwards from the reset, since the far pieces of an open domain are huge.
-        areas, reset = polynomial.polyval(half, series, tensor=False), np.searchsorted(edges, values["v_reset"])
+        areas, reset = (
+            polynomial.polyval(half, series, tensor=False),
+            np.searchsorted(edges, values["v_reset"]),
+        )
         series[0, :reset] -= np.cumsum(areas[:reset][::-1])[::-1]
         series[0, reset + 1 :] += np.cumsum(areas[reset:-1])
         piece = np.clip(np.searchsorted(edges, voltages) - 1, 0, len(half) - 1)
@@ -82,7 +85,7 @@ class Potential:
         values, voltages = self._cells.parameters, np.asarray(v, dtype=float)
         middle = (voltages + values["v_reset"]) / 2
         drive = values["I"] - w + values["g"] * s * (values["e_r"] - middle)
-        return self.of_F(voltages) + drive * (voltages - values["v_reset"])
+        return np.asarray(self.of_F(voltages) + drive * (voltages - values["v_reset"]))
 
     def __repr__(self) -> str:
         if self.expression is None:

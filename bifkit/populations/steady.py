@@ -96,9 +96,11 @@ class _Firing:
             if stalled or (not self.noisy and gap < 1e-3 * RAMP and step < 0):
                 break
             last = abs(step)
-            # ln ν is concave in A, so Newton's method converges; without noise it must stay above the manifold.
+            # ln ν is concave in A, so Newton converges; without noise it must stay above the manifold.
             if not self.noisy and (step < 0 or gap < RAMP):
-                step = max(gap * math.expm1(min(step / gap, 30.0)), (0.5 if gap > RAMP else 5e-4) * RAMP - gap)
+                step = max(
+                    gap * math.expm1(min(step / gap, 30.0)), (0.5 if gap > RAMP else 5e-4) * RAMP - gap
+                )
             point[0, 0] += max(step, -1 - abs(A) - abs(gap))
         else:
             raise Undefined(f"no current gives the rate {rate:g}")

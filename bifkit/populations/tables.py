@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -16,6 +17,7 @@ from bifkit.populations.functions import ROLES, VoltageFunction
 DEGREE = 12  # at most; beyond it, powers of v lose digits
 FIT_TOLERANCE = 4e-15  # of a Chebyshev coefficient, relative to the function: a few roundings
 NOISY_TOLERANCE = 1e-11  # for a formula that cancels, so that smaller pieces no longer help
+LOPSIDED = 100.0  # a piece on which F spans a wider range is halved, lest rounding swamp its small values
 MOST_PIECES = 1000
 DOUBLINGS = 8  # the open domain reaches 2⁸ − 1 times v_peak − v_reset below the reset
 SCAN = 1024  # samples in each stretch that is searched for kinks and inflections
@@ -62,11 +64,11 @@ def tabulate(functions: tuple[VoltageFunction, ...], v_reset: float, v_peak: flo
     switches = [switch for formula in formulas for switch in expressions.switching_functions(formula, "v")]
     bend = expressions.differentiate(expressions.differentiate(formulas[0], "v"), "v")
     span = v_peak - v_reset
-    typical = np.median(abs(_sample(formulas, v_reset + span * (_POINTS + 1) / 2)), axis=1)
+    typical = np.median(abs(_sample(formulas, v_reset + span * (_POINTS + 1) / 2)), axis=1).clip(max=1)
 
     ends = [v_peak, *(v_reset - span * (2**k - 1) for k in range(DOUBLINGS + 1 if is_open else 1))]
     edges, series, kinks = [v_peak], [], []
-    for high, low in zip(ends, ends[1:], strict=False):
+    for high, low in pairwise(ends):
         breaks = [zero for switch in switches for zero in _zeros(switch, low, high)]
         try:
             pieces = _fit(formulas, _distinct([*breaks, *_zeros(bend, low, high)], low, high), typical, span)
@@ -122,7 +124,7 @@ def _distinct(points: list[float], low: float, high: float) -> list[float]:
 
 def _fit(formulas: list[Expr], edges: list[float], typical: Array, span: float) -> list[tuple[float, Array]]:
     """The lower edge and the Chebyshev series of each piece, from the top down, halving until they fit."""
-    waiting = [(low, high, np.inf) for low, high in zip(edges, edges[1:], strict=False)]
+    waiting = [(low, high, np.inf) for low, high in pairwise(edges)]
     pieces: list[tuple[float, Array]] = []
     while waiting:
         low, high, before = waiting.pop()
@@ -133,7 +135,8 @@ def _fit(formulas: list[Expr], edges: list[float], typical: Array, span: float) 
         scale = np.maximum(abs(values).max(axis=1), typical * max(1, 1e-3 * span / (high - low))) + 1e-300
         errors = abs(series[:, DEGREE + 1 :]).max(axis=1) / scale
         error = errors.max()
-        if error <= FIT_TOLERANCE or before / 4 < error <= NOISY_TOLERANCE:
+        fits = error <= FIT_TOLERANCE or before / 4 < error <= NOISY_TOLERANCE
+        if fits and abs(values[0]).max() <= LOPSIDED * max(abs(values[0]).min(), 1):
             series[abs(series) <= max(FIT_TOLERANCE / 4, 2 * error) * scale[:, None]] = 0
             pieces.append((low, series[:, : DEGREE + 1]))
         elif high - low < 1e-13 * span or len(pieces) + len(waiting) > MOST_PIECES:

@@ -26,7 +26,10 @@ def _hopf_curve(cells: bk.Population, method: str, repeats: int) -> tuple[float,
 def run(quick: bool) -> list[Row]:
     cells = bk.Population.preset("CH", g=0.7, I=0.1, sigma=0.04)
     faint = cells.replace(sigma=0.004)
-    ours, paper = _each(lambda: _rates(cells, "collocation"), 100), _each(lambda: _rates(cells, "trapezoid"), 1)
+    ours, paper = (
+        _each(lambda: _rates(cells, "collocation"), 100),
+        _each(lambda: _rates(cells, "trapezoid"), 1),
+    )
     pairs = zip(_rates(cells, "trapezoid"), _rates(cells, "collocation"), strict=True)
     errors = [100 * abs(rough / exact - 1) for rough, exact in pairs]
     rows = [
@@ -48,4 +51,7 @@ def run(quick: bool) -> list[Row]:
     paper, rough = _hopf_curve(cells, "trapezoid", 1 if quick else 2)
     whole = curve.complete and rough.complete
     detail = f"{ours * 1e3:.0f} ms for {len(curve)} rows against {paper:.1f} s for {len(rough)}"
-    return [*rows, Row("Hopf curve: speed-up over the trapezoid", paper / ours if whole else 0, 20, detail=detail)]
+    return [
+        *rows,
+        Row("Hopf curve: speed-up over the trapezoid", paper / ours if whole else 0, 20, detail=detail),
+    ]

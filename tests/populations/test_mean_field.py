@@ -139,6 +139,13 @@ def test_the_noiseless_hopf_curve_is_subcritical_and_stops_at_the_switching_mani
     assert distance(0.002) < distance(0.01) / 2 < 0.02
 
 
+def test_a_hopf_curve_is_followed_until_the_noise_vanishes():
+    start = bk.diagram(bk.Population.preset("CH", g=1, sigma=0.04).mean_field(), {"I": (0.2, 0.3)}).points[0]
+    curve = bk.hopf_curve(start, {"sigma": (0, 0.2), "I": (-0.15, 0.3)})
+    assert curve.complete and curve["sigma"][[0, -1]].max() < 1e-4
+    assert sorted(curve["I"][[0, -1]]) == pytest.approx([0.011 * 0.33, 0.251658509761], abs=3e-4)
+
+
 def test_a_noiseless_state_within_rounding_of_the_manifold_is_found():
     rest = bk.steady_state(bk.Population.preset("CH", g=0.01, I=0.006).mean_field())
     s, w = rest.state.values()

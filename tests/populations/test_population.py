@@ -109,7 +109,7 @@ def test_what_is_missing_is_named():
         Population.preset("CA2")
     with pytest.raises(InputError, match="no value is given for sigma, v_peak"):
         Population(F="v**2", **{name: PLAIN[name] for name in PLAIN if name not in ("sigma", "v_peak")})
-    with pytest.raises(InputError, match="does not decay on the open domain at s = 0, w = 0.5"):
+    with pytest.raises(InputError, match="does not decay on the open domain at s = 0, "):
         Population(F="0", domain="open", **PLAIN).stationary(0, 0.5)
 
 

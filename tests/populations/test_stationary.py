@@ -89,6 +89,18 @@ def test_the_density_has_unit_mass_and_carries_the_rate(I, domain):
     assert state.density([[1.67, 2.0, -1e9]]).tolist() == [[0, 0, 0]]
 
 
+@pytest.mark.parametrize(
+    ("name", "I", "near", "far"), [("adaptive-exponential", -1.01, 32, 45), ("quartic", 0.04, 3e4, 1e5)]
+)
+def test_a_far_cutoff_costs_no_digits(name, I, near, far):
+    """Beyond `near` a neuron spends less than 1e-13 of its time."""
+    first, second = (
+        Population.preset(name, I=I, sigma=0.02, v_peak=v_peak).stationary(0, 0) for v_peak in (near, far)
+    )
+    assert first.log_rate == pytest.approx(second.log_rate, abs=1e-10)
+    assert -30 < first.log_rate < -5
+
+
 def test_without_noise_neurons_fire_on_time_or_rest():
     cells, v = Population.preset("IB", I=0.05), np.array([0.25, 0.7, 1.67])
     firing = cells.stationary(0, 0)

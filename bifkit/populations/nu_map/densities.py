@@ -34,7 +34,7 @@ def v_density(trial: Trial, v: Array) -> Array:
         if fires and weight > 1e-14:
             total += weight * density(cells, point[None], v)
     if not diffusion(cells) and len(fine.points) > 1:
-        # A neuron rests at v if its w is the one that makes the drift vanish there, and nothing stops it first.
+        # A neuron rests at v if its w makes the drift vanish there, and nothing stops it first.
         w = cells.F(v) + trial.drive - trial.B * v
         jets, facts = solve(
             cells, np.column_stack([trial.drive - np.nan_to_num(w), np.full(len(v), trial.B)]), 0

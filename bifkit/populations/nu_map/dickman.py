@@ -99,7 +99,7 @@ def _density(theta: float, x: Array, low: float, high: float) -> Array:
                 phases[1, node] = sin * turns[0, node] + cos * turns[1, node]
                 values[node] += real * phases[0, node] + imaginary * phases[1, node]
     else:
-        # P / x^θ falls by θ ∫ P(y − 1) / y^(θ + 1) dy. Row k holds the series of P(x) − P(x − 1) on [k, k + 1].
+        # P / x^θ falls by θ ∫ P(y − 1) / y^(θ + 1) dy. Row k expands P(x) − P(x − 1) on [k, k + 1].
         first = math.exp(-np.euler_gamma * theta - math.lgamma(theta + 1))
         coefficients, work = np.zeros((int(high) + 1, TERMS)), np.zeros((4, TERMS))
         for i in range(TERMS):

@@ -10,12 +10,14 @@ from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.models.equations import Equations, Local
 from bifkit.models.spectrum import sorted_eigenvalues
 from bifkit.populations.level import Level, parameter_slope
-from bifkit.populations.mean_field import EDGE, MeanField, MeanFieldFlow, MeanFieldLocal, field
+from bifkit.populations.mean_field import MANIFOLD, MeanField, MeanFieldFlow, MeanFieldLocal, field
 from bifkit.populations.nu_map.densities import profiles
 from bifkit.populations.nu_map.rates import steady_trials
 from bifkit.populations.nu_map.trial import NODES, Trial
 from bifkit.populations.population import Population
-from bifkit.populations.stationary.state import diffusion
+
+# Of w_jump. Where the singular end of ρ_W is nearer to the switching manifold, differences no longer steer.
+END_ZONE = 1e-3
 
 
 def averaged_matrix(trial: Trial) -> Array:
@@ -116,8 +118,9 @@ class NuMapLocal(Local):
 
     def edge(self) -> str | None:
         trial = self._trial
-        if diffusion(trial.cells):
+        if not (margin := self.equations.flow.margin(trial.cells.parameters["sigma"])):
             return None
-        if min(abs(trial.first_gap), abs(trial.spread.top)) < 10 * EDGE:
-            return "the switching manifold"
+        reach = max(margin, END_ZONE * abs(trial.spread.w_jump))
+        if abs(trial.first_gap) < 10 * margin or abs(trial.spread.top) < reach:
+            return MANIFOLD
         return None if self.equations.averaged else self._pointwise.edge()

@@ -77,7 +77,7 @@ class NuMap(Level):
         return densities.v_density(self._trial(rate), values.ravel()).reshape(values.shape)
 
     def growth_rate(self, rate: float | None = None) -> float:
-        """The largest real part of an eigenvalue at a trial rate; by default at the most stable steady one."""
+        """The largest real part of an eigenvalue at a trial rate; by default the most stable steady one."""
         return min(map(self._growth, self._steady() if rate is None else [self._trial(rate)]))
 
     def _growth(self, trial: Trial) -> float:

@@ -28,7 +28,7 @@ class Spread:
             return
         xi, weights = self._fine(theta, top)
         mean = weights @ xi
-        # The rate is analytic within about 0.8 of the real ξ axis, so a short range needs few nodes for 1e-12.
+        # The rate is analytic within about 0.8 of the real ξ axis, so a short range needs few nodes.
         size = min(size, 2 + math.ceil(14 / math.asinh(1.6 / np.ptp(xi))))
         values, vectors = np.linalg.eigh(_jacobi_matrix(xi - mean, weights, size))
         self._xi = values + mean
@@ -60,7 +60,7 @@ class Spread:
 
 @kernel(fastmath={"reassoc", "contract"})
 def _hermite_weights(nodes: Array, x: Array, weights: Array) -> Array:
-    """The weights of the values and of the slopes at `nodes` in a rule's sum over their Hermite interpolant."""
+    """The weights of the values and slopes at `nodes` in a rule's sum over their Hermite interpolant."""
     found, product = np.zeros((2, len(nodes))), np.zeros(len(x))
     scale = 4 / (nodes[-1] - nodes[0])  # which keeps the products in range
     for j in range(len(x)):

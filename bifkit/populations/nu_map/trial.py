@@ -112,7 +112,7 @@ class Trial:
 
     @cached_property
     def _scaled_rates(self) -> tuple[float, Array]:
-        """ln ν_out, and the rate with its slopes in A and B at each node, over ν_out. These do not underflow."""
+        """ln ν_out, and the rate with its slopes in A and B at each node, over ν_out. None underflows."""
         facts = self._states[1]
         if (level := float(facts[:, LOG_RATE].max())) == -math.inf:
             return level, np.zeros((3, len(facts)))

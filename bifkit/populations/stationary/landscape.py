@@ -1,6 +1,7 @@
 """The shape of the drift G = F + A − B v: where it turns, where it vanishes, and its potential M."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from bifkit.populations.stationary.inner import inner
 PIECE, TOP, BOTTOM, G_TOP, G_BOTTOM, M_TOP, M_BOTTOM, M_BELOW = range(8)
 # Rows of `drift[piece]`: polynomials in the distance from the piece's centre. Numba would compile a
 # function again for each plain integer constant that is passed to it.
-POTENTIAL, DRIFT, SLOPE, BEND = np.arange(4)
+POTENTIAL, DRIFT, SLOPE, BEND = cast("list[int]", np.arange(4))
 
 ROUNDING = 2e-15  # of G and of v, relative to their terms
 
@@ -48,11 +49,11 @@ def crossing(drift: Array, piece: int, row: int, level: float, low: float, high:
 def survey(edges: Array, coefficients: Array, A: float, B: float, drift: Array, segments: Array) -> int:
     """Fill `drift` and `segments`, from v_peak down, and return the number of segments.
 
-    F has no inflection inside a piece, so G turns at most once there. M is zero at v_peak.
+    F has no inflection inside a piece, so G turns at most once there.
     """
-    count, terms, potential = 0, coefficients.shape[2], 0.0
-    for piece in range(len(edges) - 2, -1, -1):
-        centre, half = (edges[piece + 1] + edges[piece]) / 2, (edges[piece + 1] - edges[piece]) / 2
+    count, terms, pieces, flattest = 0, coefficients.shape[2], len(edges) - 1, 0
+    for piece in range(pieces):
+        centre = (edges[piece + 1] + edges[piece]) / 2
         for power in range(terms):
             drift[piece, DRIFT, power] = coefficients[0, piece, power]
         drift[piece, DRIFT, 0] += A - B * centre
@@ -63,8 +64,22 @@ def survey(edges: Array, coefficients: Array, A: float, B: float, drift: Array, 
         for power in range(1, terms):
             drift[piece, BEND, power - 1] = drift[piece, SLOPE, power] * power
         drift[piece, POTENTIAL, 0] = 0.0
-        drift[piece, POTENTIAL, 0] = potential - polynomial(drift, piece, POTENTIAL, half)
+        if abs(drift[piece, DRIFT, 0]) < abs(drift[flattest, DRIFT, 0]):
+            flattest = piece
 
+    # M is summed outwards from where it is flattest; from a steep end, rounding would swamp its wells.
+    for step in range(pieces - 1):
+        lower = flattest + step if flattest + step < pieces - 1 else pieces - 2 - step
+        below = polynomial(drift, lower, POTENTIAL, (edges[lower + 1] - edges[lower]) / 2)
+        above = polynomial(drift, lower + 1, POTENTIAL, (edges[lower + 1] - edges[lower + 2]) / 2)
+        if lower >= flattest:
+            drift[lower + 1, POTENTIAL, 0] = below - above
+        else:
+            drift[lower, POTENTIAL, 0] = above - below
+
+    potential = polynomial(drift, pieces - 1, POTENTIAL, (edges[-1] - edges[-2]) / 2)
+    for piece in range(pieces - 1, -1, -1):
+        half = (edges[piece + 1] - edges[piece]) / 2
         turn = -half
         if polynomial(drift, piece, SLOPE, half) * polynomial(drift, piece, SLOPE, -half) < 0:
             turn = crossing(drift, piece, SLOPE, 0.0, -half, half)
@@ -104,7 +119,7 @@ def narrowest(edges: Array, segments: Array, count: int, v_reset: float) -> tupl
 @inner
 def deepest(edges: Array, segments: Array, count: int, reset: int) -> tuple[float, float, float, float]:
     """The highest barrier in M, the places of its well and of its top, and the least M above the reset."""
-    floor, v_floor, height, well, barrier = 0.0, edges[-1], 0.0, 0.0, 0.0
+    floor, v_floor, height, well, barrier = segments[0, M_TOP], edges[-1], 0.0, 0.0, 0.0
     for index in range(count):
         piece = int(segments[index, PIECE])
         v = (edges[piece] + edges[piece + 1]) / 2 + segments[index, BOTTOM]

@@ -5,6 +5,7 @@ and at D = 0 it becomes plain quadrature of source / G.
 """
 
 import math
+from typing import cast
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -21,7 +22,7 @@ TAIL_TOLERANCE = 1e-7  # collocation converges twice as fast as the series, so t
 MOST_PANELS = 2000  # tried on one stretch; a few are usual
 
 U, SOURCE = 4, 5  # rows of `work`, after the integrals of u, v u, W∞ u and τ_W u
-W_ROW, TAU_ROW = np.arange(1, 3)  # of the tables
+W_ROW, TAU_ROW = cast("list[int]", np.arange(1, 3))  # of the tables
 
 
 def radau(stages: int) -> tuple[Array, Array, Array]:
@@ -33,7 +34,7 @@ def radau(stages: int) -> tuple[Array, Array, Array]:
     roots[-1] = 1
     to_series = np.linalg.inv(legendre.legvander(roots, stages - 1))
     integrals = legendre.legvander(roots, stages) @ legendre.legint(to_series, lbnd=-1)
-    return (roots + 1) / 2, integrals / 2, to_series[-2:].copy()
+    return (roots + 1) / 2, integrals / 2, np.array(to_series[-2:], dtype=float)
 
 
 NODES, INTEGRAL, TAIL = radau(STAGES)
@@ -132,7 +133,7 @@ def march(
         here, slope = polynomial(drift, piece, DRIFT, x), polynomial(drift, piece, SLOPE, x)
         bend = polynomial(drift, piece, BEND, x)
         width = resolved_width(here, slope, bend, D) if D else 0.0
-        # Wide panels need u near source / G. While it falls from a well, the next well would amplify their error.
+        # Wide panels need u near source / G. While it falls from a well, the next would amplify their error.
         settled = here > 0 and (not D or work[U, 0, 0] * here < 2 * work[SOURCE, 0, 0])
         smooth = smooth_width(here, slope, bend) if settled else 0.0
         stiff = smooth > width

@@ -31,7 +31,7 @@ def rest(edges: Array, coefficients: Array, v_reset: float, drives: Array, order
         reset, least, _ = narrowest(edges, segments, count, v_reset)
         touching = max(least, 0.0)  # a least drift that is positive only by rounding counts as a zero
 
-        # The ends of the segments are numbered from the top: 2 · index for its top, and one more for its bottom.
+        # The segments' ends are numbered from the top: 2 · index for its top, and one more for its bottom.
         end = 2 * reset + 1
         if segments[reset, G_BOTTOM] > touching:
             while end > 0 and segments[end // 2, G_TOP + end % 2] > touching:

@@ -1,7 +1,7 @@
 """Linear algebra on rows of 16 numbers, written as vector instructions.
 
-Numba unrolls such short loops without vectorising them, which makes them four times slower. All arrays must be
-contiguous float64, with 16 columns.
+Numba unrolls such short loops without vectorising them, which makes the kernel two to four times slower. All
+arrays must be contiguous float64, with 16 columns.
 """
 
 from typing import Any

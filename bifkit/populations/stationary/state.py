@@ -173,7 +173,7 @@ class Stationary:
     @overload
     def density(self, v: ArrayLike) -> Array | float: ...
     def density(self, v: ArrayLike) -> Array | float:
-        """ρ(v): zero outside the domain, and far below its own rounding. Neurons at rest give one infinite value."""
+        """ρ(v), which is zero outside the domain. Neurons at rest give one infinite value."""
         voltages = np.asarray(v, dtype=float)
         values = density(self._cells, self._point, voltages.ravel()).reshape(voltages.shape)
         return values if values.ndim else float(values)
@@ -190,4 +190,5 @@ class Stationary:
         return float(partials(jets, values["g"], values["e_r"])[_QUANTITIES[of], s, w])
 
     def __repr__(self) -> str:
-        return f"<stationary state at s = {self.s:g}, w = {self.w:g}: rate = {self.rate:.10g}, mean_v = {self.mean_v:.10g}>"
+        found = f"rate = {self.rate:.10g}, mean_v = {self.mean_v:.10g}"
+        return f"<stationary state at s = {self.s:g}, w = {self.w:g}: {found}>"

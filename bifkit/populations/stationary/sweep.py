@@ -42,7 +42,7 @@ NEGLIGIBLE = 40.0  # e-folds below the largest term; this leaves room for the pr
 def _idle(
     drift: Array, segments: Array, index: int, fed: bool, floor: float, reach: float
 ) -> tuple[float, float]:
-    """The ends of the stretch of a segment that takes part in no term above `reach`; equal if there is none."""
+    """The ends of the stretch of a segment that takes part in no term above `reach`; equal if none."""
     piece, top, bottom = int(segments[index, PIECE]), segments[index, TOP], segments[index, BOTTOM]
     M_top, M_bottom = segments[index, M_TOP], segments[index, M_BOTTOM]
     low = max(min(M_top, M_bottom), segments[index, M_BELOW] - reach if fed else -math.inf)
@@ -96,7 +96,7 @@ def sweep(
         # `work` lacks the factor exp(level + in_A δA + in_B δB), and `jets` lack that of the largest term.
         top_level, top_A = (height / D, (well - barrier) / D) if D else (0.0, 0.0)
         top_B = -top_A * (well + barrier) / 2
-        level, in_A, in_B, decayed, floor = 0.0, 0.0, 0.0, 0.0, 0.0
+        level, in_A, in_B, decayed, floor = 0.0, 0.0, 0.0, 0.0, segments[0, M_TOP]
         clear(work[U])
         for index in range(0 if failed else count if D else reset + 1):
             piece, x, bottom = int(segments[index, PIECE]), segments[index, TOP], segments[index, BOTTOM]

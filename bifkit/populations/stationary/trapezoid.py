@@ -1,6 +1,6 @@
 """The paper's method: with v' = v + D z, expand the exponent in z and sum over a (v, z) mesh.
 
-Its error falls only as the square of the mesh width, and rises as the noise falls. It is here as the baseline.
+Its error falls only as the square of the mesh width, and rises as the noise falls. It is the baseline.
 """
 
 import math
@@ -58,7 +58,7 @@ def _sums(cells: "Population", low: float, A: float, B: float, order: int, mesh:
     length = (values["v_peak"] - v) / D - first
     z = first[:, None] + length[:, None] * shares
     if formulas := _series(cells.F.expression):
-        at = {**values, "v": v, "s": 0.0, "w": values["I"]}
+        at: dict[str, float | Array] = {**values, "v": v, "s": 0.0, "w": values["I"]}
         terms = [evaluate(term, at) * D**power for power, term in enumerate(formulas)]
         terms[0] += A - B * v
         terms[1] -= B * D / 2
