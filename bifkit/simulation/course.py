@@ -107,7 +107,11 @@ class Course:
         noise = self.run.noise if isinstance(self.run, FlowRun) else None
         if self.time_scale is None:
             return smooth_rhythm(t, columns, noise or 1e-6)
-        return population_rhythm(t, columns, self.time_scale, neurons=self.run.neurons, flow_noise=noise)
+        found = population_rhythm(t, columns, self.time_scale, neurons=self.run.neurons, flow_noise=noise)
+        # Coarse samples can hide a rhythm, or show it at a false period.
+        if not noise and (self.interval or 0) > min(self.time_scale / 4, (found.period or math.inf) / 6):
+            return Rhythm("undecided", note="the samples are too far apart to tell; use a shorter interval")
+        return found
 
     def settle(self, least: float | None, cycles: int, progress: Progress | None = None) -> Rhythm:
         """Run for `least` and on, until the rhythm is decided, with so many cycles if it is noisy."""

@@ -131,7 +131,7 @@ class FlowRun(Run):
             self.times.extend(between)
             self.states.extend(self._within_step(between))
         self.times.append(solver.t)
-        self.states.append(solver.y)
+        self.states.append(solver.y.copy())
         self.watched.append(solver.t)
         if len(self.watched) == WATCH:
             time, self.watched = self.watched[0], []

@@ -50,4 +50,4 @@ def refinement(neurons: int, coarse: tuple[int, int]) -> list[Row]:
 def run(quick: bool) -> list[Row]:
     if quick:
         return [two_cores(1000, (4, 3))]
-    return [two_cores(2000, (10, 8)), *refinement(500, (11, 8))]
+    return [two_cores(2000, (14, 10)), *refinement(500, (11, 8))]

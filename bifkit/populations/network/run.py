@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bifkit.errors import ComputationError
+from bifkit.errors import ComputationError, InputError
 from bifkit.models.arrays import Array, Profile
 from bifkit.models.stepping import Run, RunOptions, require_memory
 from bifkit.populations.network import kernel, noise
@@ -39,6 +39,10 @@ class NetworkRun(Run):
         resting = resting_step(cells)
         self.default_step = resting / volley_factor(cells)
         self.step = options.step or self.default_step
+        if self.step > p["tau_s"]:
+            raise InputError(
+                f"the step {self.step:g} is longer than tau_s; the default is {self.default_step:g}"
+            )
         self.interval = 2 * resting
         self.control = np.zeros(1, dtype=CONTROL)
         for name in ("g", "I", "sigma", "v_reset", "v_peak", "w_jump", "tau_s", "e_r", "s_jump"):

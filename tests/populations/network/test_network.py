@@ -144,6 +144,10 @@ def test_runaway_firing_stops_with_its_reason():
     assert "without bound" in trace.failures[0]
 
 
+def test_coarse_samples_give_no_false_period():
+    assert bk.simulate(CH.network(200), 6000, interval=70).kind == "undecided"
+
+
 def test_a_long_step_is_noted():
     assert "longer than" in bk.simulate(CH.network(10), 10, step=1).notes[0]
 
@@ -154,6 +158,7 @@ def test_a_long_step_is_noted():
         (lambda: CH.network(0), "number of neurons"),
         (lambda: CH.network(2.5), "number of neurons"),
         (lambda: CH.network(seed=-1), "seed"),
+        (lambda: bk.simulate(CH.network(), 10, step=2), "longer than tau_s"),
         (lambda: bk.simulate(CH.network(10**13), 1), "80,000.0 GB"),
         (lambda: bk.simulate(CH.network(), 1e13), "GB of memory"),
         (lambda: bk.simulate(CH.network(10**6), 1e6, record="spikes"), "GB of memory"),
