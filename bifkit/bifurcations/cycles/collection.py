@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bifkit.bifurcations.cycles.frame import LOG_UNIT
+from bifkit.bifurcations.cycles.polyline import passes
 from bifkit.bifurcations.cycles.report import Report, same_point
 from bifkit.bifurcations.cycles.tracing import Tracer
 from bifkit.continuation.outcome import Stop
@@ -16,7 +17,6 @@ from bifkit.models.model import FlowModel
 from bifkit.results.curve import CURVE_NAMES, Curve, Point
 from bifkit.results.diagram import Diagram
 
-ON_CURVE = 4e-3  # in scaled units: twice as far as a chord between two rows strays
 MOST_CURVES = 60
 
 
@@ -79,19 +79,6 @@ class Collection:
         for curve in self.curves:
             if curve.kind == kind and len(curve) > 1:
                 rows = np.column_stack([*(curve[name] for name in curve.free), np.log(curve.own("period"))])
-                offsets, chords = (spot - rows[:-1]) / units, np.diff(rows, axis=0) / units
-                shares = (np.vecdot(offsets, chords) / (np.vecdot(chords, chords) + 1e-300)).clip(0, 1)
-                if np.linalg.norm(offsets - shares[:, None] * chords, axis=1).min() < ON_CURVE:
+                if passes(rows / units, spot / units):
                     return True
         return False
-
-
-def crossings(curve: Curve, name: str, value: float) -> list[tuple[int, float]]:
-    """Where a column has a value: the row before each place, and the share of the way to the next."""
-    offsets = curve[name] - value
-    rows = np.flatnonzero((offsets[:-1] > 0) != (offsets[1:] > 0))
-    return [(int(row), float(offsets[row] / (offsets[row] - offsets[row + 1]))) for row in rows]
-
-
-def between(column: Array, row: int, share: float) -> float:
-    return float(column[row] + share * (column[row + 1] - column[row]))

@@ -83,12 +83,10 @@ def multipliers(field: Field, orbit: Orbit, jacobians: Array, halvings: int = 0)
     if pieces is None:
         return Multipliers([complex(math.nan)] * (jacobians.shape[1] - 1), math.inf)
     edges, stages = subdivided(orbit.edges, pieces), len(RADAU.points)
-    states = orbit.at(times_within(edges, RADAU.points))
-    velocities, jacobians, _ = field(states)
+    velocities, jacobians, _ = field(orbit.at(times_within(edges, RADAU.points)))
     velocities = velocities[stages - 1 :: stages]
     if spans.max() > STIFF:
-        path = np.concatenate((orbit.at(edges[:-1])[:, None], states.reshape(len(edges) - 1, stages, -1)), 1)
-        velocities = np.where(np.repeat(spans > STIFF, pieces)[:, None], RADAU.slope[-1] @ path, velocities)
+        velocities = np.where(np.repeat(spans > STIFF, pieces)[:, None], orbit.directions(edges[1:]), velocities)
     starts = np.concatenate((velocities[-1:], velocities[:-1]))
     turned, trivial = across_flow(_transfers(RADAU, jacobians, edges[1:] - edges[:-1]), starts)
     blocks = turned[:, 1:, 1:].copy()

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from bifkit.bifurcations.cycles.collection import Collection, between, crossings
+from bifkit.bifurcations.cycles.collection import Collection
+from bifkit.bifurcations.cycles.polyline import between, crossings
 from bifkit.bifurcations.cycles.simulated import seed_of_trace
 from bifkit.bifurcations.cycles.tracing import Seed
 from bifkit.errors import BifkitError

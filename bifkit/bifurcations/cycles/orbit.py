@@ -82,6 +82,11 @@ class Orbit:
         """The states at times from 0 to the period."""
         return _evaluate(self._powers, self.edges, self.edges.searchsorted(times), times)
 
+    def directions(self, times: Array) -> Array:
+        """The velocities at times from 0 to the period, each up to a positive factor."""
+        powers = self._powers[:, 1:] * np.arange(1.0, DEGREE + 1)[:, None]
+        return _evaluate(powers, self.edges, self.edges.searchsorted(times), times)
+
     def on(self, edges: Array) -> "Orbit":
         """The same orbit on another mesh."""
         return Orbit(edges, self.at(node_times(edges)))

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bifkit.bifurcations.automatic import diagram
-from bifkit.bifurcations.cycles.collection import Collection, between, crossings
+from bifkit.bifurcations.cycles.collection import Collection
+from bifkit.bifurcations.cycles.polyline import between, crossings
 from bifkit.bifurcations.cycles.endings import HOMOCLINIC
 from bifkit.bifurcations.cycles.line import Line
 from bifkit.bifurcations.cycles.tracing import Seed

@@ -13,6 +13,7 @@ from bifkit.bifurcations.cycles.endings import HOMOCLINIC
 from bifkit.bifurcations.cycles.floquet import TRUSTED
 from bifkit.bifurcations.cycles.frame import LOG_UNIT, Frame
 from bifkit.bifurcations.cycles.orbit import Orbit, node_times, subdivided
+from bifkit.bifurcations.cycles.polyline import retraces
 from bifkit.bifurcations.cycles.survey import Cycle, Summary, Survey
 from bifkit.bifurcations.space import INFINITE
 from bifkit.continuation.corrector import Diverged, correct_along
@@ -28,6 +29,7 @@ PACE = Pace(longest=0.08, bend=0.2, tolerance=1e-5, steps=3000)
 SCOUTING = replace(PACE, longest=0.16, bend=0.3)
 OVERDUE = 1.6  # a step may end on a mesh that is this much too coarse, which is 17 times the tolerance
 FINEST = 3.0  # times as many intervals as the orbit needs, where the multipliers need more
+RETRACED = 0.3  # of its length in scaled units; two legs of a true fold part long before that
 AT_MAX_PERIOD = End(Stop.PERIOD)
 
 # Without a largest period from the user, a curve stops when its parameters have all but converged: this near
@@ -54,6 +56,7 @@ class CycleProblem(Problem[Collocation]):
         self.accuracy = max(self.flow.accuracy, 1e-11)
         self.tail_scales = np.concatenate(([LOG_UNIT], self.high - self.low))
         self._surveys: dict[Cycle, Survey] = {}
+        self._visited: list[Array] = []
         self._last_swing, self._fineness, self._largest = 0.0, 1.0, math.inf
 
     def begin(self, orbit: Orbit, values: Array, sizes: Array) -> Array:
@@ -148,6 +151,9 @@ class CycleProblem(Problem[Collocation]):
             return end
         if frame.sizes.max() > self._largest:
             return End(Stop.INFINITE)
+        self._visited.append(np.concatenate((survey.tail, survey.moments)))
+        if len(self._visited) % 10 == 0 and retraces(np.array(self._visited) / self._units(), RETRACED):
+            return End(Stop.UNRESOLVED, "the curve has turned back on itself, where the orbit is too stiff")
         if self.max_period or node.tangent[frame.tail] <= 0:
             return None
         converged = (abs(survey.heading) < FOLD_REACHED * (self.high - self.low)).all()
@@ -157,11 +163,15 @@ class CycleProblem(Problem[Collocation]):
                 return AT_MAX_PERIOD
         return None
 
+    def _units(self) -> Array:
+        """For a cycle's tail and moments, which tell it from others whatever its mesh and phase."""
+        return np.concatenate((self.tail_scales, self.frame.sizes, self.frame.sizes))
+
     def closure(self, start: Cycle, segment: Segment[Collocation]) -> float | None:
         gap = (start.u[-len(self.tail_scales) :] - self.survey(segment.before).tail) / self.tail_scales
         if gap @ gap > 1.5 * segment.arc.length**2:
             return None
-        units = np.concatenate((self.tail_scales, self.frame.sizes, self.frame.sizes))
+        units = self._units()
 
         def place(node: Cycle) -> Array:
             return np.concatenate((self.survey(node).tail, self.survey(node).moments)) / units
