@@ -70,10 +70,8 @@ class Potential:
         half = np.diff(edges) / 2
         series[0] -= polynomial.polyval(-half, series, tensor=False)
         # Summed outwards from the reset, since the far pieces of an open domain are huge.
-        areas, reset = (
-            polynomial.polyval(half, series, tensor=False),
-            np.searchsorted(edges, values["v_reset"]),
-        )
+        areas = polynomial.polyval(half, series, tensor=False)
+        reset = np.searchsorted(edges, values["v_reset"])
         series[0, :reset] -= np.cumsum(areas[:reset][::-1])[::-1]
         series[0, reset + 1 :] += np.cumsum(areas[reset:-1])
         piece = np.clip(np.searchsorted(edges, voltages) - 1, 0, len(half) - 1)

@@ -56,17 +56,15 @@ class _Firing:
         with suppress(Undefined):
             while mesh and mesh[0].value * mesh[0].slope < 0 and mesh[0].x < HIGHEST_LOG_RATE + shift:
                 mesh.insert(0, self.sample(mesh[0].x + 2, mesh[0]))
-        # At low rates s vanishes and w rises, until it has passed every value of W∞.
+        # As the rate falls w rises, until it has passed every value of W∞ or left ⟨W∞⟩ far behind.
         highest = adaptation_range(self.cells)[1]
         with suppress(Undefined):
-            while (
-                mesh and self.noisy and (mesh[-1].w <= highest or mesh[-1].value <= 0) and mesh[-1].x > -1e18
-            ):
-                mesh.append(self.sample(mesh[-1].x - 4 * abs(mesh[-1].x - shift), mesh[-1]))
-                if mesh[-1].value > abs(mesh[-1].w) / 2 and mesh[-1].value > -2 * mesh[-1].x * abs(
-                    mesh[-1].slope
-                ):
+            while mesh and self.noisy and mesh[-1].x > -1e18:
+                x, value, slope, _, w = mesh[-1]
+                outrun = x < LOG_RATES[-1] + shift and value > max(abs(w) / 2, 2 * abs(x * slope))
+                if outrun or (w > highest and value > 0):
                     break
+                mesh.append(self.sample(x - 4 * abs(x - shift), mesh[-1]))
         return all_zeros(self.sample, mesh, RESOLUTION)
 
     def sample(self, log_rate: float, near: Sample | None) -> Sample:
@@ -79,18 +77,16 @@ class _Firing:
             jets, facts = self.solve(self.cells, point, 1)
             A, known = point.item(0), facts[0].tolist()
             gap, miss = known[LEAST_DRIFT], log_rate - known[LOG_RATE]
-            if not math.isfinite(miss):  # at rest, or without decay
-                point[0, 0] += max(-gap, 0.0) + max(rate * span, abs(A) / 2 if self.noisy else RAMP)
+            if not (math.isfinite(miss) and known[LOG_RATE_A] > 0):  # at rest, or without decay
+                point[0, 0] = A + max(-gap, 0.0) + max(rate * span, abs(A) / 2 if self.noisy else RAMP)
                 continue
             step = miss / known[LOG_RATE_A]
             (W, W_B), (W_A, _), (tau, tau_B), (tau_A, _) = jets[0, 2:].reshape(4, 2).tolist()
             w, jump = values["I"] + B * values["e_r"] - A - step, values["w_jump"] * rate
             value = w - (W + W_A * step) - (tau + tau_A * step) * jump
             # The sign matters far from a zero, and every digit at one.
-            size = abs(step) * (1 + abs(W_A))
-            if abs(miss) < 0.1 * (1 + abs(log_rate) / 10) and size * abs(miss) <= max(
-                0.02 * abs(value), 1e-17
-            ):
+            error = abs(step * miss) * (1 + abs(W_A))
+            if abs(miss) < 0.1 + abs(log_rate) / 100 and error <= max(0.02 * abs(value), 1e-17):
                 break
             stalled = last / 2 <= abs(step) < 1e-13 * (1 + abs(A))  # at the rounding of G
             if stalled or (not self.noisy and gap < 1e-3 * RAMP and step < 0):
@@ -98,9 +94,8 @@ class _Firing:
             last = abs(step)
             # ln ν is concave in A, so Newton converges; without noise it must stay above the manifold.
             if not self.noisy and (step < 0 or gap < RAMP):
-                step = max(
-                    gap * math.expm1(min(step / gap, 30.0)), (0.5 if gap > RAMP else 5e-4) * RAMP - gap
-                )
+                least = (0.5 if gap > RAMP else 5e-4) * RAMP
+                step = max(gap * math.expm1(min(step / gap, 30.0)), least - gap)
             point[0, 0] += max(step, -1 - abs(A) - abs(gap))
         else:
             raise Undefined(f"no current gives the rate {rate:g}")
@@ -133,8 +128,7 @@ def resting_zeros(cells: Population) -> list[Sample]:
     low, high = max(low - margin, current - cells.rheobase + 1e-15), high + margin
     if low >= high:
         return []
-    mesh = [
-        sample(low + (high - low) * share) for share in (0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6, 1)
-    ]
+    shares = (0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 0.6, 1)  # closest near the switching manifold
+    mesh = [sample(low + (high - low) * share) for share in shares]
     zeros = all_zeros(sample, [point for point in mesh if math.isfinite(point.value)], 1e-15)
     return [zero for zero in zeros if abs(zero.value) < 1e-9 * (1 + abs(zero.w))]  # the others are jumps

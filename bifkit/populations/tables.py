@@ -8,7 +8,6 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from bifkit.errors import InputError
-from bifkit.jit import kernel
 from bifkit.models import expressions
 from bifkit.models.arrays import Array
 from bifkit.models.expressions import Expr
@@ -39,22 +38,6 @@ class Tables:
     edges: Array
     coefficients: Array
     kinks: Array
-
-
-@kernel
-def evaluate(edges: Array, coefficients: Array, v: float) -> float:
-    """One function of the tables at v. Beyond the edges, the end pieces go on."""
-    piece, above = 0, len(edges) - 1
-    while above - piece > 1:
-        middle = (piece + above) // 2
-        if edges[middle] <= v:
-            piece = middle
-        else:
-            above = middle
-    x, value = v - (edges[piece] + edges[piece + 1]) / 2, 0.0
-    for power in range(coefficients.shape[1] - 1, -1, -1):
-        value = value * x + coefficients[piece, power]
-    return value
 
 
 @lru_cache(maxsize=64)

@@ -4,13 +4,13 @@ import pickle
 import numpy as np
 import pytest
 import sympy
+from numpy.polynomial.polynomial import polyval
 
 from bifkit import InputError, Population
 from bifkit.errors import Undefined
 from bifkit.populations.mean_field import MeanField
 from bifkit.populations.nu_map import NuMap
 from bifkit.populations.presets import PRESETS
-from bifkit.populations.tables import evaluate
 
 PLAIN = {"b": 0.1, "tau_w": 20, "v_reset": -1, "v_peak": 2, "w_jump": 0.1, "g": 1, "I": 0.2, "sigma": 0.1}
 
@@ -71,8 +71,11 @@ def test_rheobase(name, rheobase):
 def test_the_tables_match_the_formulas(F, domain):
     cells = Population(F=F, tau_W="tau_w*(2 + tanh(3*v))", domain=domain, **PLAIN)
     v = np.random.default_rng(0).uniform(-1 if domain == "reflecting" else -5, 2, 200)
+    edges = cells.tables.edges
+    piece = np.searchsorted(edges, v) - 1
+    x = v - (edges[piece] + edges[piece + 1]) / 2
     for table, function in zip(cells.tables.coefficients, (cells.F, cells.W_inf, cells.tau_W), strict=True):
-        assert [evaluate(cells.tables.edges, table, x) for x in v] == pytest.approx(function(v), 2e-13, 2e-13)
+        assert polyval(x, table[piece].T, tensor=False) == pytest.approx(function(v), 2e-13, 2e-13)
 
 
 @pytest.mark.parametrize(

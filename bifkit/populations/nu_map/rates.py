@@ -30,10 +30,8 @@ def steady_trials(cells: Population, nodes: int = NODES) -> list[Trial]:
         in_theta, in_top, _ = trial.changes(rate, trial.B, 0.0)
         if not close:  # ρ_W moves almost rigidly
             in_theta, in_top = 0.0, in_top - cells.parameters["w_jump"] * in_theta
-        value, slope = (
-            trial.log_rate_out - log_rate,
-            trial.log_slope(in_theta, in_top, trial.B, not close) - 1,
-        )
+        value = trial.log_rate_out - log_rate
+        slope = trial.log_slope(in_theta, in_top, trial.B, rough=not close) - 1
         if not noisy:
             ratio = math.exp(value)
             value, slope = math.log((ratio + FLOOR) / (1 + FLOOR)), slope * ratio / (ratio + FLOOR)
@@ -50,12 +48,14 @@ def steady_trials(cells: Population, nodes: int = NODES) -> list[Trial]:
             if mesh[0].value < -1:
                 break
             mesh.insert(0, sample(mesh[0].x + 2))
-        if mesh and noisy and mesh[-1].value < 0:  # at such rates ν_out no longer depends on ν_in
-            mesh.append(sample(mesh[-1].x + 2 * mesh[-1].value - 1))
+        while mesh and noisy and mesh[-1].value < 0 and len(mesh) < 4 * len(LOG_RATES):
+            # Once ν_out no longer depends on ν_in, the slope is −1 and one step passes the root.
+            last = mesh[-1]
+            mesh.append(sample(last.x + (2 * last.value - 1 if abs(last.slope + 1) < 0.1 else -4)))
     zeros = all_zeros(sample, mesh, RESOLUTION)
-    found = [
-        trials[zero.x] for zero in zeros if abs(zero.value) < 1e-4 * (1 + abs(zero.x))
-    ]  # the rest are jumps
+    # The other sign changes are jumps.
+    roots = [zero.x for zero in zeros if abs(zero.value) < 1e-4 + 2 * RESOLUTION * abs(zero.x)]
+    found = [trials.get(root) or Trial(cells, math.exp(root), nodes) for root in roots]
     if not noisy:
         with suppress(Undefined):
             if not (silent := Trial(cells, 0.0, nodes)).rate_out:
