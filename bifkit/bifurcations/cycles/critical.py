@@ -13,8 +13,10 @@ import numpy as np
 
 from bifkit.bifurcations.cycles.basis import DEGREE, GAUSS, WEIGHTS
 from bifkit.bifurcations.cycles.collocation import Collocation
-from bifkit.bifurcations.cycles.floquet import REACH, stiffness
+from bifkit.bifurcations.cycles.floquet import REACH
 from bifkit.bifurcations.cycles.frame import Frame
+from bifkit.bifurcations.cycles.kernels import stiffness
+from bifkit.bifurcations.cycles.meshing import within_budget
 from bifkit.bifurcations.cycles.orbit import Orbit, windows
 from bifkit.bifurcations.cycles.periodic import Numbers, solve_periodic
 from bifkit.bifurcations.cycles.problem import CycleProblem
@@ -130,8 +132,8 @@ class CriticalProblem(CycleProblem):
         return self._borders
 
     def demand(self, node: Cycle) -> Array:
-        wanted = stiffness(node.linear.jacobians, node.linear.steps) / REACH
-        return np.maximum(super().demand(node), wanted * min(1.0, STIFF_INTERVALS / wanted.sum()))
+        spans = stiffness(node.linear.jacobians, node.linear.steps)[0]
+        return np.maximum(super().demand(node), within_budget(spans / REACH, STIFF_INTERVALS))
 
     def _modes(
         self, linear: Collocation, borders: tuple[Numbers, Numbers]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bifkit.bifurcations.cycles.basis import DEGREE, END_SLOPE, GAUSS, RADAU, WEIGHTS, Scheme
-from bifkit.bifurcations.cycles.kernels import across_flow, block_product, condense, sweep
+from bifkit.bifurcations.cycles.kernels import across_flow, block_product, condense, stiffness, sweep
 from bifkit.bifurcations.cycles.orbit import Orbit, subdivided, times_within
 from bifkit.models.arrays import Array
 
@@ -68,7 +68,7 @@ class Multipliers:
 def multipliers(field: Field, orbit: Orbit, jacobians: Array, halvings: int = 0) -> Multipliers:
     """From the orbit, and ∂f/∂y at its Gauss points. Each halving doubles the number of factors."""
     steps = orbit.steps
-    spans = stiffness(jacobians, steps)
+    spans = stiffness(jacobians, steps)[0]
     if jacobians.shape[1] == 2:  # Liouville's formula is exact, however stiff the orbit
         divergence = (jacobians[:, 0, 0] + jacobians[:, 1, 1]).reshape(-1, DEGREE) @ WEIGHTS
         velocities = field(orbit.values[:-1:DEGREE])[0]
@@ -93,14 +93,6 @@ def multipliers(field: Field, orbit: Orbit, jacobians: Array, halvings: int = 0)
     if not np.isfinite(blocks).all():
         return Multipliers([complex(math.nan)] * blocks.shape[1], math.inf)
     return Multipliers(product_logs(blocks), _distance(trivial))
-
-
-def stiffness(jacobians: Array, steps: Array) -> Array:
-    """Roughly, the largest |λ| of each interval times its duration. It does not depend on the units."""
-    sizes = abs(jacobians)
-    rates = np.sqrt(sizes * sizes.transpose(0, 2, 1)).sum(axis=2)
-    spans: Array = rates.reshape(len(steps), -1).max(axis=1) * steps
-    return spans
 
 
 def _pieces(spans: Array, jacobians: Array, steps: Array, fineness: int) -> NDArray[np.intp] | None:

@@ -145,6 +145,25 @@ def chain(local: Array, n: int, gauge: Array, gauge_forcing: Array) -> tuple[Arr
 
 
 @kernel
+def stiffness(jacobians: Array, steps: Array) -> Array:
+    """Roughly, the largest |λ| and the largest Re λ > 0 of each interval, times its duration, in two rows.
+
+    These are Gershgorin's bounds with each pair of entries balanced, so they do not depend on the units.
+    """
+    spans, stages = np.zeros((2, len(steps))), len(jacobians) // len(steps)
+    for point in range(len(jacobians)):
+        k = point // stages
+        for a in range(jacobians.shape[1]):
+            radius = 0.0
+            for b in range(jacobians.shape[1]):
+                if b != a:
+                    radius += math.sqrt(abs(jacobians[point, a, b] * jacobians[point, b, a]))
+            spans[0, k] = max(spans[0, k], (radius + abs(jacobians[point, a, a])) * steps[k])
+            spans[1, k] = max(spans[1, k], (radius + jacobians[point, a, a]) * steps[k])
+    return spans
+
+
+@kernel
 def across_flow(transfers: Array, velocities: Array) -> tuple[Array, float]:
     """Split a ring of matrices, which should carry each velocity to the next, along and across the flow.
 

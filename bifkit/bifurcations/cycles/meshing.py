@@ -33,6 +33,10 @@ def demand(orbit: Orbit) -> Array:
     return pieces
 
 
+def within_budget(pieces: Array, intervals: int) -> Array:
+    return pieces * (intervals / max(pieces.sum(), intervals))
+
+
 def mesh_for(edges: Array, pieces: Array) -> Array:
     """A graded mesh in which each old interval gets ROOM times its number of pieces."""
     period, widths = edges[-1], np.diff(edges)

@@ -11,6 +11,7 @@ from bifkit.bifurcations.cycles.basis import GAUSS, NODE_SLOPES
 from bifkit.bifurcations.cycles.collocation import Collocation
 from bifkit.bifurcations.cycles.endings import Bottleneck, Swing, bottleneck
 from bifkit.bifurcations.cycles.floquet import Multipliers, multipliers
+from bifkit.bifurcations.cycles.kernels import stiffness
 from bifkit.bifurcations.cycles.orbit import Orbit, node_times
 from bifkit.continuation.corrector import length
 from bifkit.continuation.problem import Node
@@ -18,6 +19,9 @@ from bifkit.models.arrays import Array
 
 Cycle = Node[Collocation]
 
+# Collocation hardly feels a mode that grows by far more than e^GROWTH in an interval, and a canard then has
+# false neighbours. Some intervals go to keeping the repulsion strong, though the orbit itself is smooth there.
+GROWTH, GROWTH_INTERVALS = 15.0, 30
 SENSITIVITY = 300.0  # of the multipliers' logarithms to the scaled unknowns, at the most as a rule
 
 
@@ -48,7 +52,8 @@ class Survey:
 
     @cached_property
     def demand(self) -> Array:
-        return meshing.demand(self.orbit)
+        growth = stiffness(self.node.linear.jacobians, self.node.linear.steps)[1]
+        return np.maximum(meshing.demand(self.orbit), meshing.within_budget(growth / GROWTH, GROWTH_INTERVALS))
 
     @cached_property
     def multipliers(self) -> Multipliers:
