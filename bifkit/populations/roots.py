@@ -83,7 +83,7 @@ class RootFinder:
             if len(found) > len(roots):
                 roots = found
                 wanted = _line_for(problem, roots)
-                # A root that was found by chance may lie far beyond others, which a nearer line counts faster.
+                # A root found by chance may lie far beyond others, which a nearer line counts faster.
                 if (wanted < line.real and not missing) or wanted > line.real / 2:
                     line = _Line(problem, max(wanted, 4 * line.real))
             elif missing and not line.dense:

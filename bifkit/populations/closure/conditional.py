@@ -49,7 +49,7 @@ class ConditionalEquations(ClosureEquations):
 
 
 class StreamLocal(Local):
-    """The conditional closure at one point where the neurons fire. Its derivatives are central differences."""
+    """The conditional closure at a point where the neurons fire. Its derivatives are central differences."""
 
     equations: ConditionalEquations
 

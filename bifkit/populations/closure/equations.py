@@ -89,7 +89,7 @@ class ClosureLocal(Local):
         return self._pole_free(np.array([lam], dtype=complex))[None]
 
     def characteristic_gradient(self, lam: complex, left: AnyArray, right: AnyArray) -> ComplexArray:
-        """Central differences for a fast mode, whose frequency moves a thousand times more than its damping."""
+        """Central differences for a fast mode, whose frequency moves far more than its damping."""
         if abs(lam) < math.pi * self._response.rate:
             return super().characteristic_gradient(lam, left, right)
         at, steps = self.equations.at, _DIFFERENCE * np.maximum(abs(self.u), 1e-2)

@@ -40,7 +40,7 @@ def step_density(
     columns: Array,
     snapshots: Array,
 ) -> int:
-    """Step on, and fill `columns` from the index `done`. Returns the new `done`, after a bounded amount of work.
+    """Step on, and fill `columns` from the index `done`. Returns the new `done`, after bounded work.
 
     The masses at a time go to the row of `snapshots` that `slots` names, if that is not negative. Samples are
     interpolated, so the steps do not depend on them.

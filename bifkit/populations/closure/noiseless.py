@@ -6,7 +6,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bifkit.models.arrays import Array
-from bifkit.populations.closure.particle_kernel import COUNT, SHARE, TIME, Constants, M, V, step_particles
+from bifkit.populations.closure.particle_kernel import (
+    CLOCK_SIZE,
+    COUNT,
+    LAST_SPIKE,
+    SHARE,
+    SPIKES,
+    TIME,
+    Constants,
+    M,
+    S,
+    V,
+    W,
+    step_particles,
+)
 from bifkit.populations.closure.scheme import Scheme, density_at_edges, runaway
 from bifkit.populations.network.start import Start, resting_step
 from bifkit.populations.population import Population
@@ -29,7 +42,8 @@ class Noiseless(Scheme):
         self._flights[[V, M]] = [
             np.interp(self._quantiles, start.quantiles, row) for row in (start.v, start.w)
         ]
-        self._clock = np.array([0.0, start.s, self._flights[M].mean(), 0.0, 0.0, -math.inf, 0.0])
+        self._clock = np.zeros(CLOCK_SIZE)
+        self._clock[[S, W, LAST_SPIKE]] = start.s, self._flights[M].mean(), -math.inf
         self._constants = Constants(
             **{name: values[name] for name in Constants._fields[:8]},
             wall=-math.inf if is_open else v_reset,
@@ -60,9 +74,12 @@ class Noiseless(Scheme):
     def _snapshot(self) -> Array:
         v, w = self._flights[V], self._flights[M]
         self._lowest = min(self._lowest, v[0])
-        # The outermost particles have half of their mass beyond them.
-        ends = np.concatenate([[1.5 * v[0] - 0.5 * v[1]], v, [1.5 * v[-1] - 0.5 * v[-2]]])
-        below = np.interp(self.v, ends, np.concatenate([[0], self._quantiles, [1]]))
+        gone, c = self._clock[COUNT] * len(v) - self._clock[SPIKES], self._constants
+        if gone > 1e-6 and v[0] >= c.v_reset:  # a stream: the gap after the last spike spans peak and reset
+            ends, shares = (c.v_reset, c.v_peak), (np.arange(len(v)) + min(gone, 1.0)) / len(v)
+        else:  # the outermost particles have half of their mass beyond them
+            ends, shares = (1.5 * v[0] - 0.5 * v[1], 1.5 * v[-1] - 0.5 * v[-2]), self._quantiles
+        below = np.interp(self.v, np.r_[ends[0], v, ends[1]], np.r_[0, shares, 1])
         below[[0, -1]] = 0, 1
         density = density_at_edges(np.diff(below)[None], self.v)[0]
         return np.array([density, np.where(density > 0, np.interp(self.v, v, w), np.nan)])
@@ -70,6 +87,4 @@ class Noiseless(Scheme):
     def notes(self) -> list[str]:
         if self._lowest >= self.v[0]:
             return []
-        return [
-            f"neurons fell to v = {self._lowest:.4g}; the density's lowest cell holds all below {self.v[0]:.4g}"
-        ]
+        return [f"neurons fell to v = {self._lowest:.4g}; the lowest bin holds all below {self.v[0]:.4g}"]

@@ -34,7 +34,7 @@ def mesh(cells: Population, resolution: float, lower_end: float) -> tuple[Array,
         np.diff(excess) / widths,
     )
     excess = (excess[1:] + excess[:-1]) / 2
-    # Shares of the cells go where neurons linger, where G changes fast for its size, to the reset, and evenly.
+    # The cells go where neurons linger, where G changes fast for its size, to the reset, and evenly.
     wishes = widths * np.array(
         [
             typical / (excess + 0.3 * typical),
@@ -116,5 +116,5 @@ class Noisy(Scheme):
         if not self._at_the_bottom:
             return []
         return [
-            f"the density reached the lower end of its mesh, at v = {self.v[0]:.4g}, which held it like a wall"
+            f"the density reached the lower end of its mesh, at v = {self.v[0]:.4g}, and met a wall there"
         ]

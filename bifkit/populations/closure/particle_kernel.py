@@ -14,9 +14,10 @@ from bifkit.jit import kernel
 from bifkit.models.arrays import Array
 from bifkit.populations.stationary.inner import inner
 
-TIME, S, W, DW, SPIKES, LAST_SPIKE, COUNT = range(7)  # entries of `clock`
+CLOCK_SIZE = 9
+TIME, S, W, DW, SPIKES, LAST_SPIKE, COUNT, RATE, EXPECTED = range(CLOCK_SIZE)  # entries of `clock`
 # Rows of `flights`. The first two are the particles; the others tell what each did in the last step.
-V, M, FIRED, SUM_W, SUM_TAU, NEW_S, WAITED, SHARE = range(8)
+V, M, FIRED, SUM_W, SUM_TAU, NEW_S, WAITED, SLOWED, SHARE = range(9)
 _MOST_SUBSTEPS = 5000
 _TOUCHING = 1e-12  # a gap in v that is only rounding
 
@@ -54,19 +55,20 @@ def _functions(edges: Array, coefficients: Array, v: float) -> tuple[float, floa
 def _fly(
     edges: Array, coefficients: Array, c: Constants, dt: float, clock: Array, flights: Array, i: int
 ) -> bool:
-    """Move particle i through a step. It feels the spikes of its own cluster, but not yet those of others."""
-    v, m, share, s, w = flights[V, i], flights[M, i], flights[SHARE, i], clock[S], clock[W]
-    t = fired = all_W = all_tau = new_s = waited = 0.0
+    """Move particle i through a step. It feels its own cluster's spikes, and of the others those expected."""
+    level, rise = c.s_jump * c.tau_s * clock[EXPECTED], clock[DW] + c.w_jump * clock[EXPECTED]
+    v, m, share, s, w = flights[V, i], flights[M, i], flights[SHARE, i], clock[S] - level, clock[W]
+    t = fired = all_W = all_tau = new_s = waited = at_peak = speed = 0.0
     for _ in range(_MOST_SUBSTEPS):
-        h, fade, speed = dt - t, 1.0, 0.0
+        h, fade = dt - t, 1.0
         dv = dm = sum_v = sum_m = sum_W = sum_tau = 0.0
         for stage in range(4):  # the classical Runge-Kutta method
             halves, weight = (stage + 1) // 2, 1 / 3 if 0 < stage < 3 else 1 / 6
             lead = h * halves / 2
             at, own = max(v + lead * dv, c.wall), m + lead * dm
             F, target, tau = _functions(edges, coefficients, at)
-            dv = F + c.I + c.g * s * fade * (fade if halves == 2 else 1.0) * (c.e_r - at)
-            dv -= own if c.conditional else w + (t + lead) * clock[DW]
+            dv = F + c.I + c.g * (level + s * fade * (fade if halves == 2 else 1.0)) * (c.e_r - at)
+            dv -= own if c.conditional else w + (t + lead) * rise
             dm = (target - own) / tau
             if stage == 0:
                 speed = dv
@@ -78,6 +80,7 @@ def _fly(
         if spiking:
             part = (c.v_peak - v) / (h * sum_v) if v < c.v_peak else 0.0
             h *= part + part * (1 - part) * (dv - speed) / (abs(dv) + abs(speed))
+            at_peak = speed + part * (dv - speed)
             fade = math.exp(-h / (2 * c.tau_s))
         t = dt if h == dt - t else t + h
         v, m, s = max(v + h * sum_v, c.wall), m + h * sum_m, s * fade * fade
@@ -90,12 +93,23 @@ def _fly(
             break
     flights[V, i], flights[M, i], flights[FIRED, i], flights[WAITED, i] = v, m, fired, waited
     flights[SUM_W, i], flights[SUM_TAU, i], flights[NEW_S, i] = all_W, all_tau, new_s
+    flights[SLOWED, i] = max(speed, 0.0) / at_peak if at_peak > 0 else 0.0
     return bool(t >= dt and v > edges[0] - c.stride)
 
 
 @inner
+def _doses(
+    c: Constants, expected: float, span: float, fired: float, new_s: float, waited: float
+) -> tuple[float, float]:
+    """The integrals over a span of what spikes beyond the expected rate added to g s and to the shared w."""
+    in_s = fired - new_s - (expected * (span + c.tau_s * math.expm1(-span / c.tau_s)) if expected else 0.0)
+    in_w = 0.0 if c.conditional else waited - expected * span * span / 2
+    return c.g * c.s_jump * c.tau_s * in_s, c.w_jump * in_w
+
+
+@inner
 def _couple(c: Constants, dt: float, clock: Array, flights: Array) -> None:
-    """Give s and w the step's spikes, and each particle the push from those of the other clusters."""
+    """Give s and w the step's spikes, and each particle the push from those that it did not expect."""
     n = flights.shape[1]
     fired = target = tau = new_s = waited = 0.0
     for i in range(n):
@@ -105,17 +119,32 @@ def _couple(c: Constants, dt: float, clock: Array, flights: Array) -> None:
             waited + flights[WAITED, i],
         )
         target, tau = target + flights[SUM_W, i], tau + flights[SUM_TAU, i]
-    for i in range(n if fired else 0):
+    in_s, in_w = _doses(c, clock[EXPECTED], dt, fired / n, new_s / n, waited / n)
+    earlier = earlier_s = earlier_wait = 0.0
+    i = n - 1
+    while i >= 0:  # cluster by cluster, in the order in which they fire
+        own, own_s, own_wait = flights[FIRED, i], flights[NEW_S, i], flights[WAITED, i]
         share = flights[SHARE, i]
-        dose = c.s_jump * c.tau_s * ((fired - new_s) / n - share * (flights[FIRED, i] - flights[NEW_S, i]))
-        push = c.g * dose * (c.e_r - flights[V, i])
-        if not c.conditional:
-            push -= c.w_jump * (waited / n - share * flights[WAITED, i])
-        flights[V, i] = max(flights[V, i] + push, c.wall)
+        own_in_s, own_in_w = _doses(c, 0.0, dt, share * own, share * own_s, share * own_wait)
+        push = (in_s - own_in_s) * (c.e_r - flights[V, i]) - (in_w - own_in_w)
+        if own == 1:
+            # What came before its spike acted at the peak. Without this, harmonics near the step would grow.
+            sums = (earlier, earlier_s / own_s, earlier_wait - earlier * own_wait)
+            early_s, early_w = _doses(c, clock[EXPECTED], dt - own_wait, *sums)
+            push += flights[SLOWED, i] * (early_s * (c.e_r - c.v_peak) - early_w)
+            push -= early_s * (c.e_r - flights[V, i]) - early_w
+            earlier += share
+            earlier_s += share * own_s
+            earlier_wait += share * own_wait
+        for _ in range(round(share * n)):
+            flights[V, i] = max(flights[V, i] + push, c.wall)
+            i -= 1
     target, tau = target / (n * dt), tau / (n * dt)
     clock[S] = clock[S] * math.exp(-dt / c.tau_s) + c.s_jump * new_s / n
     clock[W] = target + (clock[W] - target) * math.exp(-dt / tau) + c.w_jump * (fired - waited / tau) / n
     clock[DW] = (target - clock[W]) / tau
+    # A stream goes on and a volley does not, so the lesser of the last two rates is expected.
+    clock[EXPECTED], clock[RATE] = min(clock[RATE], fired / (n * dt)), fired / (n * dt)
     clock[SPIKES] += fired
     clock[TIME] += dt
 
@@ -212,8 +241,10 @@ def step_particles(
             - clock[W]
         )
         since, until = clock[TIME] - clock[LAST_SPIKE], max(c.v_peak - v[n - 1], 0.0) / speed
-        part = since / (since + until) if until >= 0 and 0 < since + until < c.tau_s else 0.0
+        part = since / (since + until) if until >= 0 and 0 < since + until < c.tau_s / 2 else 0.0
         clock[COUNT] = max(clock[COUNT], (clock[SPIKES] + part) / n)
-        columns[sample, 0], columns[sample, 1] = clock[S], clock[W]
+        ripple = (part - 0.5) / n if part else 0.0  # which the particles' separate spikes leave in s and w
+        columns[sample, 0] = clock[S] + c.s_jump * ripple
+        columns[sample, 1] = clock[W] + c.w_jump * ripple
         columns[sample, 2], columns[sample, 3] = clock[COUNT], math.hypot(cosine, sine) / n
     return True

@@ -36,7 +36,7 @@ class Response(ABC):
 
     @abstractmethod
     def __call__(self, lams: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-        """The responses of (ν, ⟨W∞⟩, ⟨τ_W⟩) to (s, w), of shape (λ, 3, 2), and a factor that cancels their poles."""
+        """∂(ν, ⟨W∞⟩, ⟨τ_W⟩)/∂(s, w) at each λ, and a factor that cancels its poles."""
 
     @abstractmethod
     def survey(self, depth: float) -> tuple[list[float], float, float]:

@@ -60,7 +60,7 @@ def _top(edges: Array, drift: Array, segments: Array, count: int, reset: int, D:
 def _width(
     drift: Array, piece: int, x: float, h: float, D: float, frequency: float, turn: float, decayed: float
 ) -> float:
-    """The width, at most h, of a cell below x. `decayed` is by how many e-folds exp(M / D) has ceased to matter."""
+    """The width, at most h, of a cell below x. exp(M / D) has died out there by `decayed` e-folds."""
     here = polynomial(drift, piece, DRIFT, x)
     for _ in range(400):
         middle, there = polynomial(drift, piece, DRIFT, x - h / 2), polynomial(drift, piece, DRIFT, x - h)

@@ -22,7 +22,7 @@ class ClosureRun(Run):
         offered = ("density", "conditional") if conditional else ("density",)
         for name in sorted(options.record - set(offered)):
             raise InputError(
-                f"the {model.label} cannot record {name!r}, only {' and '.join(offered)}; the network has more"
+                f"the {model.label} cannot record {name!r}, only {' and '.join(offered)}; try the network"
             )
         trials = Trials(model, conditional, options.start)
         resolution, self._notes = trials.choose()

@@ -10,7 +10,6 @@ from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.populations.population import Population
 from bifkit.populations.stationary.panel import INTEGRAL, NODES, TAIL, WEIGHTS
 
-
 _SMOOTH = 1e-8  # the tail of 1 / G's series in a panel; its integral converges twice as fast
 _SHARE_OF_TIME = 1 / 8  # in one panel, which then resolves the harmonics that are examined
 _CONVERGED = 1e-14
@@ -19,7 +18,7 @@ HALTS = "neurons come to a halt between reset and peak, so that there is no stea
 
 
 class Stream:
-    """The stream at a given s whose mean of m is w. `cuts` are the panels' ends, as shares of the way down."""
+    """The stream at s whose mean of m is w. `cuts` are the panels' ends, as shares of the way down."""
 
     def __init__(self, cells: Population, s: float, w: float, cuts: Array | None = None) -> None:
         self.cells, values = cells, cells.parameters

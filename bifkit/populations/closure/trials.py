@@ -67,7 +67,7 @@ class Trials:
         ]
 
     def _scout(self) -> Array:
-        """The columns at half of the resolution. It also finds how deep the mesh of an open domain must be."""
+        """The columns at half resolution. It also finds how deep the mesh of an open domain must be."""
         is_open = self._lower_end < self._v_reset
         for _ in range(MOST_DEEPENINGS):
             scheme, columns = self.scheme(0.5), np.empty((4, 0))

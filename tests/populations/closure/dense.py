@@ -27,7 +27,8 @@ class Dense:
         G = (self.F + p["I"] - w + p["g"] * s * (p["e_r"] - self.edges))[..., 1:]
         flux = G * (rho[..., 1:] + rho[..., :-1]) / 2 - p["sigma"] ** 2 / 2 * np.diff(rho) / self.h
         rate, change = flux[..., -1:], -np.diff(flux, prepend=0)
-        change[..., self.below] += rate[..., 0]
+        change[..., max(self.below - 1, 0)] += rate[..., 0] / 2
+        change[..., self.below] += rate[..., 0] / 2
         ds = p["s_jump"] * rate - s / p["tau_s"]
         dw = p["w_jump"] * rate + (mass @ self.W[:, None] - w) / (mass @ self.tau[:, None])
         return np.concatenate([ds, dw, change[..., 1:]], axis=-1)
