@@ -35,8 +35,8 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
             rest = bk.steady_state(level)
             density = rest.profiles["density"]
             ax.plot(density.axes["v"], density.values, label=level.label)
-            gap = abs(histogram - np.interp(v, density.axes["v"], density.values))
-            found[level.label] = {"rate": rest.rate, "L1 distance": gap.sum() * (v[1] - v[0])}
+            miss = abs(histogram - np.interp(v, density.axes["v"], density.values))
+            found[level.label] = {"rate": rest.rate, "L1 distance": miss.sum() * (v[1] - v[0])}
             results.append(rest)
         ax.set(xlabel="v", ylabel="density")
         ax.set_title(f"RS, σ = {sigma:g}", loc="left", fontsize=10)
@@ -44,14 +44,14 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
     top[0].legend(frameon=False)
 
     # The limit, at the noiseless steady state's s and w.
-    state = bk.steady_state(CELLS.mean_field()).state
+    s, w = bk.steady_state(CELLS.mean_field()).state.values()
     v_reset, v_peak = CELLS.parameters["v_reset"], CELLS.parameters["v_peak"]
     v = v_peak - np.geomspace(v_peak - v_reset - 1e-9, 1e-9, 4000)  # fine where the boundary layer is
-    noiseless = CELLS.stationary(**state)
+    noiseless = CELLS.stationary(s, w)
     limit = []
     for sigma in SMALL_NOISES:
-        stationary = CELLS.replace(sigma=sigma).stationary(**state)
-        gap = abs(stationary.density(v) - noiseless.density(v))
+        stationary = CELLS.replace(sigma=sigma).stationary(s, w)
+        gap = np.abs(stationary.density(v) - noiseless.density(v))
         for ax in (whole, close):
             ax.plot(v, stationary.density(v), label=f"σ = {sigma:g}")
         limit.append(

@@ -8,6 +8,7 @@ from matplotlib import pyplot
 import bifkit as bk
 
 # The preset, g, I and sigma. Where the paper's parameters do not burst, a nearby case that does follows.
+# The paper has no run of CA1 or RS; theirs lie inside the mean field's Hopf curve.
 CASES = {
     "CH, the paper's": ("CH", 0.56, 0.055, 0.014),
     "FS, the paper's": ("FS", 1.81, 0.0661, 0.1),
@@ -16,7 +17,7 @@ CASES = {
     "KS, the paper's": ("KS", 0.7692, 0.0189, 0.032),
     "KS, nearby": ("KS", 1.2, 0.0189, 0.032),
     "CA1": ("CA1", 0.6, 0.06, 0.02),
-    "RS": ("RS", 0.6, 0.06, 0.02),
+    "RS": ("RS", 0.55, 0.012, 0.02),
 }
 SHOWN_PERIODS = 4
 
@@ -43,6 +44,8 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
         bk.plot(traces, ax=s, y="s", legend=False).set_xlim(0, end)
         s.set_title(name, loc="left", fontsize=10)
         bk.plot(traces, ax=order, y="order").set_xlim(0, end)
+        for ax in (s, order):  # the full density would hide the network
+            ax.lines[0].set(linewidth=4, alpha=0.45)
         numbers[name] = {
             "parameters": {"g": g, "I": I, "sigma": sigma},
             **{

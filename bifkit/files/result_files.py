@@ -1,13 +1,13 @@
 """`save` and `load`."""
 
 import os
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bifkit import __version__
 from bifkit.errors import InputError
 from bifkit.files import netcdf, stored_diagrams, stored_parts, stored_runs
 from bifkit.files.atomic import write_atomically
@@ -64,7 +64,8 @@ def save(result: Result | Sequence[Result], path: str | os.PathLike[str]) -> Non
         stored_parts.put_details(root, results=len(result))
     else:
         root = _group(result)
-    root.attributes.update({FORMAT_KEY: FORMAT, "bifkit_version": __version__})
+    # The package's top lies above this layer, and so is not imported by name.
+    root.attributes.update({FORMAT_KEY: FORMAT, "bifkit_version": sys.modules["bifkit"].__version__})
     write_atomically(target, netcdf.to_bytes(root))
 
 

@@ -145,9 +145,7 @@ def diagram_group(diagram: Diagram) -> Group:
         bounds=diagram.bounds,
         curves=len(diagram.curves),
         regions=diagram.regions and _put_regions(group, diagram.regions, diagram.bounds),
-        settings=diagram.settings,
-        notes=diagram.notes,
-        failures=diagram.failures,
+        **parts.account_of(vars(diagram)),
     )
     return group
 
@@ -165,9 +163,7 @@ def diagram_of(group: Group) -> Diagram:
         points=points,
         regions=details["regions"]
         and Regions(**parts.columns_of(group.groups["regions"], details["regions"])),
-        settings=details["settings"],
-        notes=tuple(details["notes"]),
-        failures=tuple(details["failures"]),
+        **parts.account_of(details),
     )
 
 

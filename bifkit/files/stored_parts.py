@@ -84,6 +84,11 @@ def details_of(group: Group) -> dict[str, Any]:
     return details
 
 
+def account_of(held: Mapping[str, Any]) -> dict[str, Any]:
+    """What a verb was asked and what it had to say, from a result's fields or from its stored details."""
+    return {"settings": held["settings"], "notes": tuple(held["notes"]), "failures": tuple(held["failures"])}
+
+
 def bounds_of(details: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
     """The ranges of the free parameters."""
     return {name: (float(low), float(high)) for name, (low, high) in details["bounds"].items()}

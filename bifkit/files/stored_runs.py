@@ -22,9 +22,7 @@ def trace_group(trace: Trace) -> Group:
         columns=parts.put_columns(group, trace.columns, [group.add_axis("t", trace.t)]),
         profiles={name: parts.put_profile(group, name, profile) for name, profile in trace.profiles.items()},
         rhythm=asdict(trace.rhythm),
-        settings=trace.settings,
-        notes=trace.notes,
-        failures=trace.failures,
+        **parts.account_of(vars(trace)),
     )
     return group
 
@@ -38,9 +36,7 @@ def trace_of(group: Group) -> Trace:
         columns=parts.columns_of(group, details["columns"]),
         rhythm=Rhythm(**details["rhythm"]),
         profiles={name: parts.profile_of(group, place) for name, place in details["profiles"].items()},
-        settings=details["settings"],
-        notes=tuple(details["notes"]),
-        failures=tuple(details["failures"]),
+        **parts.account_of(details),
     )
 
 
@@ -62,9 +58,7 @@ def scan_group(scan: Scan) -> Group:
         columns=parts.put_columns(group, scan.columns, mesh),
         refined=parts.put_columns(group, {"region": scan.region, "simulated": scan.simulated}, refined),
         boundary=parts.put_pieces(group, "boundary", scan.boundary, heads),
-        settings=scan.settings,
-        notes=scan.notes,
-        failures=scan.failures,
+        **parts.account_of(vars(scan)),
     )
     return group
 
@@ -82,9 +76,7 @@ def scan_of(group: Group) -> Scan:
         region=refined["region"],
         simulated=refined["simulated"].astype(bool),
         boundary=parts.pieces_of(group, details["boundary"]),
-        settings=details["settings"],
-        notes=tuple(details["notes"]),
-        failures=tuple(details["failures"]),
+        **parts.account_of(details),
     )
 
 

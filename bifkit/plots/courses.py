@@ -5,7 +5,8 @@ import numpy as np
 from bifkit.errors import InputError, unknown_name
 from bifkit.models.arrays import Profile
 from bifkit.plots import styles
-from bifkit.plots.canvas import Canvas, Member
+from bifkit.plots.canvas import Canvas
+from bifkit.plots.members import Member
 from bifkit.results.steady import SteadyState
 from bifkit.results.trace import Trace
 

@@ -10,7 +10,8 @@ from bifkit.errors import InputError, unknown_name
 from bifkit.models.arrays import Array, Profile
 from bifkit.models.model import FlowModel, Model
 from bifkit.plots import styles
-from bifkit.plots.canvas import FLAT, Canvas, Member
+from bifkit.plots.canvas import FLAT, Canvas
+from bifkit.plots.members import Member
 from bifkit.plots.shapes import outline, signed_parts, smoothed
 from bifkit.plots.styles import Style
 from bifkit.results.curve import Curve, Point, Stop

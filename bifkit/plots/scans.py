@@ -7,8 +7,9 @@ from matplotlib.colors import TwoSlopeNorm
 
 from bifkit.errors import InputError
 from bifkit.plots import styles
-from bifkit.plots.canvas import Canvas, Member
+from bifkit.plots.canvas import Canvas
 from bifkit.plots.curves import draw_landmarks
+from bifkit.plots.members import Member
 from bifkit.results.scan import Mask, Scan
 
 

@@ -11,7 +11,7 @@ from bifkit.results.curve import POINT_NAMES
 # From Okabe and Ito's palette, which stays distinct for readers with any common colour blindness.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 INK, GREY = "#222222", "#777777"
-PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK, GREY)
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
 
 FONT_SIZE = 9
 # Names and notes come from users, so no text is ever read as mathtext or as TeX.
