@@ -103,7 +103,9 @@ class BranchProblem(CycleProblem):
         events: Events = []
         for kind in self._kinds:
             before, after = (self.test(kind, node) for node in ends)
-            crosses = (before > 0) != (after > 0) and max(abs(before) - first.noise, abs(after) - last.noise) > FAINT
+            crosses = (before > 0) != (after > 0) and max(
+                abs(before) - first.noise, abs(after) - last.noise
+            ) > FAINT
             if kind == "LPC" and clear and crosses != turns:
                 share = before / (before - after) if crosses else slopes[0] / (slopes[0] - slopes[1])
                 events.append(Event(segment.after, share, Crossing(float(segment.arc(share)[-1]))))

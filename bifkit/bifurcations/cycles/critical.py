@@ -45,7 +45,7 @@ def _quadrature(function: Numbers) -> Numbers:
 def _bordered(
     jacobians: Array, steps: Array, loads: list[Numbers], rows: list[Numbers], twist: complex
 ) -> tuple[Numbers, Numbers, Numbers]:
-    """The solution whose last row gives 1: at the Gauss points, at the start, and the factors of the loads."""
+    """The solution whose last row gives 1: at the Gauss points, at the start, and its loads' factors."""
     n, extra = jacobians.shape[1], len(loads)
     border = np.zeros((extra, loads[0].size + n + extra), dtype=loads[-1].dtype)
     border[:, :-extra] = [_quadrature(row) for row in rows]
@@ -65,7 +65,7 @@ def _turned(linear: Collocation, direction: Array) -> tuple[Numbers, Numbers]:
 
 
 def _gradient(linear: Collocation, integrand: Numbers, in_state: Numbers, in_parameters: Numbers) -> Numbers:
-    """The gradient of an integral over one period, from the integrand and its derivatives at the Gauss points."""
+    """The gradient of an integral over a period, from the integrand and its slopes at the Gauss points."""
     steps = np.repeat(linear.steps, DEGREE)
     weights = steps * np.tile(WEIGHTS, len(linear.steps))
     in_steps = (weights * integrand).reshape(-1, DEGREE).sum(axis=1)

@@ -86,7 +86,9 @@ def multipliers(field: Field, orbit: Orbit, jacobians: Array, halvings: int = 0)
     velocities, jacobians, _ = field(orbit.at(times_within(edges, RADAU.points)))
     velocities = velocities[stages - 1 :: stages]
     if spans.max() > STIFF:
-        velocities = np.where(np.repeat(spans > STIFF, pieces)[:, None], orbit.directions(edges[1:]), velocities)
+        velocities = np.where(
+            np.repeat(spans > STIFF, pieces)[:, None], orbit.directions(edges[1:]), velocities
+        )
     starts = np.concatenate((velocities[-1:], velocities[:-1]))
     turned, trivial = across_flow(_transfers(RADAU, jacobians, edges[1:] - edges[:-1]), starts)
     blocks = turned[:, 1:, 1:].copy()

@@ -3,9 +3,10 @@
 The unknowns are the scaled states y at the nodes; a stretch σ for each mesh point; and a tail of log T, the
 free parameters and whatever a kind of curve adds. Interval k lasts T · share[k] · exp(σ[k]).
 
-The stretches minimise Σ |y − reference|² + RIGIDITY · Σ σ² over the mesh points. That contains the usual
-phase condition, and makes each spike carry its intervals along. On a fixed mesh, no step could move a spike
-by more than its own width.
+The stretches minimise Σ |Δy|² + CORNERS · |Δy′|² / (1 + |y′|²) + RIGIDITY · σ² over the mesh points, where
+Δ is the change from a reference orbit and the period is the unit of time. That contains the usual phase
+condition, and makes each spike and each corner carry its intervals along. On a fixed mesh, no step could
+move one by more than its own width.
 """
 
 import math
@@ -16,8 +17,7 @@ from bifkit.bifurcations.cycles.basis import END_BEND, END_SLOPE, GAUSS
 from bifkit.bifurcations.cycles.orbit import Orbit
 from bifkit.models.arrays import Array
 
-RIGIDITY = 0.3  # lower, and the mesh chases changes of shape; much higher, and it lets go of slow spikes
-CORNERS = 0.1
+RIGIDITY, CORNERS = 0.3, 0.1  # the number of steps hardly changes with a factor of ten in either
 LOG_UNIT = 2.5  # the change in log T, or in every σ, that counts as much as a parameter's whole range
 
 
@@ -67,7 +67,7 @@ class Frame:
         return Orbit(edges * (math.exp(u[self.tail]) / edges[-1]), self.values(u))
 
     def motion(self, orbit: Orbit, change: Array, times: Array) -> tuple[Array, Array]:
-        """How a small change of the unknowns moves an orbit's points at some times, and how it delays them."""
+        """How a small change of the unknowns moves an orbit's points at some times, and delays them."""
         moves = Orbit(orbit.edges, self.values(change)).at(times) * self.sizes
         delays = np.zeros(self.count + 1)
         np.cumsum(orbit.steps * change[self.stretches][:-1], out=delays[1:])

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from bifkit.bifurcations.automatic import diagram
 from bifkit.bifurcations.cycles.collection import Collection
-from bifkit.bifurcations.cycles.polyline import between, crossings
 from bifkit.bifurcations.cycles.endings import HOMOCLINIC
 from bifkit.bifurcations.cycles.line import Line
+from bifkit.bifurcations.cycles.polyline import between, crossings
 from bifkit.bifurcations.cycles.tracing import Seed
 from bifkit.bifurcations.regions import paint
 from bifkit.errors import BifkitError, BifkitWarning, ComputationError
@@ -52,12 +52,12 @@ class Plane(Collection):
     def _probe(self, values: Array) -> int:
         """The answer of the nearest line that can be reached without crossing a curve, or of a new one."""
         widths = self.high - self.low
-        for varied, level, line in sorted(
-            self._lines, key=lambda at: abs(at[1] - values[1 - at[0]]) / widths[1 - at[0]]
-        ):
-            if line and not self._crosses(varied, values, level):
-                if (answer := line.stable_cycle(values[varied])) >= 0 or level == values[1 - varied]:
-                    return answer
+        distances = [abs(level - values[1 - varied]) / widths[1 - varied] for varied, level, _ in self._lines]
+        for index in np.argsort(distances):
+            varied, level, line = self._lines[index]
+            answer = line.stable_cycle(values[varied]) if line else -1
+            if not distances[index] or (answer >= 0 and not self._crosses(varied, values, level)):
+                return answer
         line = self._sweep(0, float(values[1])) if len(self._lines) < MOST_LINES else None
         return line.stable_cycle(values[0]) if line else -1
 

@@ -25,8 +25,8 @@ from bifkit.errors import ComputationError
 from bifkit.models.arrays import Array
 from bifkit.models.model import Bounds, FlowModel
 
-PACE = Pace(longest=0.08, bend=0.2, tolerance=1e-5, steps=3000)
-SCOUTING = replace(PACE, longest=0.16, bend=0.3)
+PACE = Pace(longest=0.12, bend=0.24, tolerance=1e-5, steps=3000)
+SCOUTING = replace(PACE, longest=0.18, bend=0.3)
 OVERDUE = 1.6  # a step may end on a mesh that is this much too coarse, which is 17 times the tolerance
 FINEST = 3.0  # times as many intervals as the orbit needs, where the multipliers need more
 RETRACED = 0.3  # of its length in scaled units; two legs of a true fold part long before that

@@ -53,7 +53,9 @@ class Survey:
     @cached_property
     def demand(self) -> Array:
         growth = stiffness(self.node.linear.jacobians, self.node.linear.steps)[1]
-        return np.maximum(meshing.demand(self.orbit), meshing.within_budget(growth / GROWTH, GROWTH_INTERVALS))
+        return np.maximum(
+            meshing.demand(self.orbit), meshing.within_budget(growth / GROWTH, GROWTH_INTERVALS)
+        )
 
     @cached_property
     def multipliers(self) -> Multipliers:

@@ -149,6 +149,5 @@ class Tracer:
                 model = self.model.replace(**dict(zip(self.bounds, last.values.tolist(), strict=True)))
                 return replace(seed, model=model, orbit=last.orbit)
             ends.append(str(path.ends[1]))
-        raise ComputationError(
-            f"no cycle of this family has {name or 'the period'} {value:g}: its branch {' and '.join(dict.fromkeys(ends))}"
-        )
+        reasons = " and ".join(dict.fromkeys(ends))
+        raise ComputationError(f"no cycle of this family has {name or 'the period'} {value:g}: it {reasons}")
