@@ -1,8 +1,8 @@
 """Where a network of 20,000 starts to burst, and how far from there each reduced level puts it.
 
-Near the onset, finite-size noise keeps the critical oscillation going at a small, wandering amplitude. Its power
-P, taken over one cycle after another, obeys ΔP = noise + growth·P on average, and the network's onset is where
-the fitted growth vanishes. The onset is subcritical if bursts that start from rest persist on its stable side.
+Near the onset, finite-size noise keeps the critical oscillation going at a small, wandering amplitude. Its
+power P, taken over one cycle after another, obeys ΔP = noise + growth·P on average, and the network's onset
+is where the fitted growth vanishes. It is subcritical if bursts that start from rest last on its stable side.
 """
 
 from pathlib import Path
@@ -91,7 +91,7 @@ def fit(offsets: Array, runs: list[Array]) -> tuple[float, Array]:
     # A cycle's own power shares noise with its change, so the cycle before serves as the instrument.
     instruments = terms(before) / (before + np.median(before))
     coefficients = np.linalg.lstsq(instruments @ terms(now).T, instruments @ (after - now))[0]
-    growth = coefficients[:3]
+    growth = coefficients[:3].astype(float)
     return float(min(np.roots(growth), key=abs).real), growth
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from bifkit.jit import kernel
 from bifkit.models.arrays import AnyArray, Array
 
-_FAST = {"reassoc", "contract"}  # lets sums vectorise, and still propagates nan
+FAST = {"reassoc", "contract"}  # lets sums vectorise, and still propagates nan
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def _invert(matrix: AnyArray, row: AnyArray, pivots: Array) -> None:
     """Gauss-Jordan in place, with row pivoting. Its rows are all of full length, and so vectorise."""
     size = len(matrix)
@@ -47,7 +47,7 @@ def _invert(matrix: AnyArray, row: AnyArray, pivots: Array) -> None:
                 matrix[i, column], matrix[i, other] = matrix[i, other], matrix[i, column]
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def eliminate(
     own: Array,
     drift: Array,
@@ -92,7 +92,7 @@ def eliminate(
                     echo[k, l] += bottom[i] * inflows[cell, l, i * rows + k]
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def substitute(
     inverses: AnyArray, inflows: AnyArray, up: Array, out: Array, bottom: Array, sources: AnyArray
 ) -> None:

@@ -15,6 +15,8 @@ from numpy.polynomial.legendre import leggauss
 
 from bifkit.models.arrays import AnyArray, Array
 
+ORDER = 4  # nodes in a cell; the error of a rate falls as the seventh power of the width
+
 
 def lagrange(nodes: Array, points: Array) -> Array:
     """The Lagrange polynomials of `nodes` at `points`, indexed [point, polynomial]."""
@@ -29,7 +31,8 @@ def differentiation(nodes: Array) -> Array:
     gaps = nodes[:, None] - nodes + np.eye(len(nodes))
     products = gaps.prod(axis=1)
     slopes: Array = products[:, None] / products / gaps
-    return slopes - np.diag(slopes.sum(axis=1))
+    slopes -= np.diag(slopes.sum(axis=1))
+    return slopes
 
 
 class Element:

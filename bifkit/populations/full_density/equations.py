@@ -71,7 +71,9 @@ class DensityEquations(Equations):
         return True
 
     def refined(self) -> "DensityEquations | None":
-        return self.resolution and DensityEquations(self.level, self.free, self.resolution.finer())
+        if self.resolution is None:
+            return None
+        return DensityEquations(self.level, self.free, self.resolution.finer())
 
 
 class DensityLocal(Local):

@@ -77,10 +77,10 @@ class Generator:
         return change, outflow
 
     def varied(self, slopes: Fields, density: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The derivatives of L ρ and of the outflow at a fixed density, for a batch of slopes of the fields."""
+        """The derivatives of L ρ and of the outflow at a fixed density, for a batch of fields' slopes."""
         nothing = np.zeros(slopes.velocity.shape[:2])
         change, outflow = self.mesh.transport(slopes.velocity, slopes.diffusion, nothing, density)
-        change += self.moved(slopes.speed, density)
+        change = change + self.moved(slopes.speed, density)
         self.reinject(change, outflow @ self.jump.T + slopes.jump @ self.outflow(density))
         return change, outflow
 
@@ -147,7 +147,8 @@ class Resolvent:
 
     def unit_mass(self) -> AnyArray:
         """The solution of unit mass without a source: at λ = 0, the steady density."""
-        return -self._remedies[-1].reshape(self.generator.out.shape)
+        density: AnyArray = -self._remedies[-1].reshape(self.generator.out.shape)
+        return density
 
     def solve(self, sources: AnyArray) -> AnyArray:
         """The solutions of no mass, for a batch of sources in weak form that add none."""

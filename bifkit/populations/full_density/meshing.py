@@ -100,7 +100,8 @@ class Landscape:
         """Edges that share the need equally, with one at the reset and at each kink."""
         tally = self._tally(crowding)
         edges = [self.breaks[:1]]
-        for (low, high), end in zip(pairwise(np.interp(self.breaks, self.edges, tally)), self.breaks[1:]):
+        for begin, end in pairwise(self.breaks):
+            low, high = np.interp([begin, end], self.edges, tally)
             marks = np.linspace(low, high, int(np.ceil(high - low)) + 1)[1:-1]
             edges += [np.interp(marks, tally, self.edges), np.array([end])]
         return np.concatenate(edges)

@@ -6,12 +6,14 @@ import numpy as np
 
 from bifkit.models.arrays import Array, Profile
 from bifkit.populations.full_density.elements import Mesh
-from bifkit.populations.full_density.resolution import LADDER, Planner, Resolution, Setting
+from bifkit.populations.full_density.planning import Planner, Rung, Setting
+from bifkit.populations.full_density.resolution import Resolution
 from bifkit.populations.full_density.response import SteadyDensity
+from bifkit.populations.full_density.rows import Stencils
 
-PICTURE = LADDER[-1].finer()  # the rows of the joint density
+SKETCH, PICTURE = Rung(Stencils, 32), Rung(Stencils, 64)  # rows that find the joint density, and that show it
 POINTS_IN_A_CELL = 32  # so that the trapezoid rule finds the mass to about 1e-4
-SPARSE = 1e-5  # of the largest density; ⟨w|v⟩ is a quotient of errors where there is less
+SPARSE = 1e-4  # of a uniform density; ⟨w|v⟩ is a quotient of errors where there is less
 
 
 def steady_profiles(resolution: Resolution, steady: SteadyDensity) -> Mapping[str, Profile]:
@@ -29,7 +31,7 @@ def steady_profiles(resolution: Resolution, steady: SteadyDensity) -> Mapping[st
     if np.isfinite(conditional[-2]):  # at the peak, the mean over the neurons that cross it
         conditional[-1] = setting.w + sharp.generator.outflow(sharp.density) @ offsets / sharp.rate
 
-    planner = planner.refitted(LADDER[-3])
+    planner = planner.fitted(SKETCH)
     broad = planner.setting.solve(planner.grid(PICTURE, resolution.fineness))
     w = {"w": broad.w + broad.grid.rows.offsets}
     # Interpolation leaves ripples of either sign beside any feature that is narrower than a row.
@@ -47,9 +49,8 @@ def steady_profiles(resolution: Resolution, steady: SteadyDensity) -> Mapping[st
 
 
 def quotient(moment: Array, density: Array, sparse: float) -> Array:
-    """A conditional mean along the last axis, and nan where there are too few neurons."""
-    enough = density > sparse * density.max(axis=-1, keepdims=True)
-    mean: Array = np.divide(moment, density, out=np.full_like(moment, np.nan), where=enough)
+    """A conditional mean, and nan where there are too few neurons."""
+    mean: Array = np.divide(moment, density, out=np.full_like(moment, np.nan), where=density > sparse)
     return mean
 
 

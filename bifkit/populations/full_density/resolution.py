@@ -3,36 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from bifkit.errors import ComputationError, Undefined
-from bifkit.models.arrays import Array
-from bifkit.populations.full_density.elements import Mesh
+from bifkit.populations.full_density.elements import ORDER
 from bifkit.populations.full_density.generator import Grid
 from bifkit.populations.full_density.meshing import Landscape
-from bifkit.populations.full_density.response import SteadyDensity, slow_frequency
-from bifkit.populations.full_density.rows import Moments, Shape, Stencils
+from bifkit.populations.full_density.planning import RARE, Planner, Rung, Setting, within
+from bifkit.populations.full_density.response import Response, SteadyDensity
+from bifkit.populations.full_density.rows import Moments, Stencils
 from bifkit.populations.full_density.spectrum import leading_eigenvalues, persists
 from bifkit.populations.population import Population
 
-ORDER = 4  # nodes in a cell; the error falls as the seventh power of its width
-MOST_CELLS = 240  # keeps the finest factorisation under 400 MB
-RARE = 3e-4  # spikes in one τ_W, below which firing no longer acts on the state, and errors count for less
 FAST_SHARE = 1 / 200  # the response at 2πν is a resonance, which magnifies errors by about this much
 WATCHED_SHARE = 1 / 2  # an error in the response at a Hopf frequency is as large a one in g
-
-
-class Rung(NamedTuple):
-    """A choice of rows. The tolerance on the rate and its response eases as the cost rises."""
-
-    kind: type[Moments] | type[Stencils]
-    count: int
-    tolerance: float
-
-    def finer(self) -> "Rung":
-        return self._replace(count=round(1.26 * self.count))  # twice the cost
 
 
 LADDER = (
@@ -46,104 +31,6 @@ LADDER = (
     Rung(Stencils, 40, 8e-3),
     Rung(Stencils, 50, 2e-2),
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """A state, with as much of its density as it takes to lay a grid for it."""
-
-    cells: Population
-    s: float
-    w: float
-    shape: Shape
-    tau: float  # the mean of τ_W
-
-    @classmethod
-    def of(cls, steady: SteadyDensity) -> "Setting":
-        cells, rate = steady.cells, max(steady.rate, 0.0)
-        deviations = steady.grid.rows.offsets - steady.offset
-        variance, third = steady.masses @ deviations**2, steady.masses @ deviations**3
-        deviation = np.sqrt(abs(variance) + _least_deviation(cells) ** 2)
-        extent = steady.grid.rows.extent(steady.masses)
-        shape = Shape(deviation, third / deviation**3, cells.parameters["w_jump"], rate * steady.tau, extent)
-        return cls(cells, steady.s, steady.w + steady.offset, shape, steady.tau)
-
-    @classmethod
-    def guessed(cls, cells: Population, s: float, w: float) -> "Setting":
-        """From the mean field, with the spread of w for regular firing or, if rare, for Poisson firing."""
-        frozen, w_jump = cells.stationary(s, w), cells.parameters["w_jump"]
-        spikes = frozen.rate * frozen.mean_tau
-        variance = w_jump**2 * spikes / (2 + 8 * spikes) + frozen.mean_W**2 * spikes / (1 + 4 * spikes) ** 3
-        shape = Shape(np.sqrt(variance + _least_deviation(cells) ** 2), 0.0, w_jump, spikes)
-        return cls(cells, s, w, shape, frozen.mean_tau)
-
-    @property
-    def slow_frequency(self) -> float:
-        return slow_frequency(self.cells, self.tau)
-
-    def resembles(self, other: "Setting") -> bool:
-        """Whether the rows for the one law of w would serve the other."""
-        mine, theirs = self.shape, other.shape
-        (width, share), (other_width, other_share) = mine.beta_law(8), theirs.beta_law(8)
-        return (
-            _within(width, other_width, 1.2)
-            and _within(mine.spikes + RARE, theirs.spikes + RARE, 1.5)
-            and _within(mine.deviation, theirs.deviation, 1.2 if mine.spikes > RARE else 4.0)
-            # The neurons that fire are at the lower end of w, so the rows must keep to that end closely.
-            and abs(width * share - other_width * other_share) < 0.12 * mine.deviation
-        )
-
-    def lower_end(self, deviations: float) -> float:
-        """Of v, for a neuron whose w lies this far above the mean."""
-        return self.cells.lower_end(self.s, self.w + deviations * self.shape.deviation)
-
-    def landscape(self) -> Landscape:
-        lowest = self.lower_end(4)
-        return Landscape(self.cells, lowest - 0.2 * (self.cells.parameters["v_reset"] - lowest))
-
-    def crowding(self, landscape: Landscape) -> Array:
-        frequency = 4 * np.pi * self.shape.spikes / self.tau + self.slow_frequency  # the second harmonic
-        spread = self.shape.deviation
-        # Neurons that have just fired wait in a well of their own, lower in v.
-        waiting = landscape.crowding(self.s, self.w + 1.5 * spread, spread, 0.0, depth=0.0)
-        return np.maximum(landscape.crowding(self.s, self.w, spread, frequency), waiting)
-
-    def solve(self, grid: Grid) -> SteadyDensity:
-        return SteadyDensity(grid, self.cells, self.s, self.w)
-
-
-def _within(first: float, second: float, ratio: float) -> bool:
-    return first <= ratio * second and second <= ratio * first
-
-
-def _least_deviation(cells: Population) -> float:
-    """A spread of w too small to matter: it changes the barrier to firing by less than D."""
-    p = cells.parameters
-    return 0.15 * p["sigma"] ** 2 / (p["v_peak"] - p["v_reset"])
-
-
-class Planner:
-    """Lays grids for one setting."""
-
-    def __init__(self, setting: Setting, with_layers: bool = False) -> None:
-        self.setting, self.landscape = setting, setting.landscape()
-        self.crowding, self._with_layers = setting.crowding(self.landscape), with_layers
-        if with_layers:
-            self.crowding += self.landscape.peak_layer(setting.s, setting.w)
-
-    def grid(self, rung: Rung, fineness: float, order: int = ORDER) -> Grid:
-        setting, edges = self.setting, self.landscape.divide(fineness * self.crowding)
-        if len(edges) > MOST_CELLS:
-            raise ComputationError(
-                f"the full density needs over {MOST_CELLS} cells in v; the noise is too weak"
-            )
-        rows = rung.kind(rung.count, setting.shape)
-        penalty = self.landscape.penalty(edges, setting.s, setting.w + rows.offsets[-1])
-        return Grid(Mesh(edges, order), rows, penalty)
-
-    def refitted(self, rung: Rung) -> "Planner":
-        """For the shape that the density shows on these rows."""
-        return Planner(Setting.of(self.setting.solve(self.grid(rung, 1.0))), self._with_layers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,9 +58,10 @@ class Resolution:
         p = now.cells.parameters
         if not (
             now.resembles(then)
+            and self.grid.rows.hold(steady.masses)
             and abs(steady.offset) < now.shape.deviation
-            and _within(p["sigma"], then.cells.parameters["sigma"], 1.2)
-            and (not watched or _within(watched, self.watched, 1.15))
+            and within(p["sigma"], then.cells.parameters["sigma"], 1.2)
+            and (not watched or within(watched, self.watched, 1.15))
         ):
             return False
         lowest = p["v_reset"] + mesh.edges[0] * (p["v_peak"] - p["v_reset"])
@@ -206,7 +94,7 @@ class _Trial:
             weights[watched] = WATCHED_SHARE
         source, direct = steady.current_step()
         answers = [
-            steady.generator.outflow(steady.response(1j * omega).uncoupled(source)) for omega in weights
+            steady.generator.outflow(Response(steady, 1j * omega).uncoupled(source)) for omega in weights
         ]
         self._answers = np.append(steady.rate, direct + np.sum(answers, axis=1))
         self._weights = np.array([1.0, *weights.values()]) * spikes / (spikes + RARE)
@@ -230,7 +118,7 @@ def _rungs_after(last: Resolution | None) -> Sequence[Rung]:
         return LADDER
     if last.rung.kind is Moments:
         return LADDER[max(LADDER.index(last.rung) - 1, 0) :]
-    return [rung for rung in LADDER if rung.kind is Stencils or rung.count in (13, 16)]
+    return [rung for rung in LADDER if rung.kind is Stencils or rung.size in (13, 16)]
 
 
 def resolve(cells: Population, s: float, w: float, watched: float, last: Resolution | None) -> Resolution:
@@ -238,17 +126,13 @@ def resolve(cells: Population, s: float, w: float, watched: float, last: Resolut
 
     `watched` is the frequency of the Hopf curve that is being followed, or 0.
     """
-    planner = Planner(Setting.guessed(cells, s, w))
-    for _ in range(4):
-        guess, planner = planner.setting, planner.refitted(LADDER[0])
-        if guess.resembles(planner.setting):
-            break
+    planner = Planner(Setting.guessed(cells, s, w)).fitted(LADDER[0])
     fineness = max(1.0, last.fineness / 1.5) if last else 1.0
     error, finer = np.inf, None
     for rung in _rungs_after(last):
         try:
             if rung.kind is Stencils:
-                planner, finer = planner.refitted(rung), None
+                planner, finer = planner.fitted(rung), None
             # A rung's finer rows are the next rung's own.
             trial, finer = finer or _Trial(planner, rung, fineness, ORDER, watched), None
             finer = _Trial(planner, rung.finer(), fineness, ORDER, watched)
@@ -265,6 +149,6 @@ def resolve(cells: Population, s: float, w: float, watched: float, last: Resolut
         except Undefined:
             finer = None
     raise ComputationError(
-        f"the full density does not converge: with {LADDER[-1].count} rows in w, a finer grid still changes "
+        f"the full density does not converge: with {LADDER[-1].size} rows in w, a finer grid still changes "
         f"its response by {error:.0%}; the noise is too weak for the spread of w"
     )

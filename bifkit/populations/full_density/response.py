@@ -33,7 +33,7 @@ class SteadyDensity:
         self.resolvent = Resolvent(self.generator, 0.0)
         self.density: Array = self.resolvent.unit_mass().real
         self.rate = float(self.generator.outflow(self.density).sum())
-        self.masses = self.marginal(self.density)
+        self.masses: Array = self.marginal(self.density).real
         self.offset = float(self.masses @ grid.rows.offsets)  # of the density's own mean from `w`
         if not np.isfinite(self.rate + self.offset):
             raise Undefined("the density's equations have no finite solution")
@@ -85,10 +85,8 @@ class SteadyDensity:
         mean = self.response(0.0).solve((2 * on_mode[0].real, 2 * on_mode[1].real))
         double = self.response(2j * omega).solve((2 * on_mode[0], 2 * on_mode[1]))
         on_both = self.coupling(2 * mean[1] + double[1])
-        rise, source = (
-            both + 2 * mean[0] * plain + double[0] * conjugate
-            for both, plain, conjugate in zip(on_both, on_mode, on_conjugate, strict=True)
-        )
+        rise = on_both[0] + 2 * mean[0] * on_mode[0] + double[0] * on_conjugate[0]
+        source = on_both[1] + 2 * mean[0] * on_mode[1] + double[0] * on_conjugate[1]
         projection = (rise + critical.feedback(critical.uncoupled(source))) / critical.slope
         length = 1 + abs(self.marginal(mode) @ self.grid.rows.offsets) ** 2
         return float(projection.real / (2 * omega * length))

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bifkit.models.arrays import Array
 from bifkit.populations.full_density.elements import differentiation, lagrange
@@ -24,7 +25,14 @@ class Shape(NamedTuple):
     skewness: float
     w_jump: float
     spikes: float  # θ, the number that a neuron fires in one τ_W
-    extent: tuple[float, float] = (np.inf, np.inf)  # of the masses below and above the mean, if it is known
+    bounds: tuple[float, float] = (np.inf, np.inf)  # how far w can ever lie below and above the mean
+    extent: tuple[float, float] | None = None  # of the rows that it needs, below and above the mean
+
+    def likely_extent(self) -> tuple[float, float]:
+        width, share = self.beta_law(32)
+        tail = 5.5 * self.deviation
+        low = min(1.2 * width * share, max(tail, -2.2 * self.w_jump))
+        return low, min(1.2 * width * (1 - share), max(tail, 2.2 * self.w_jump))
 
     def beta_law(self, concentration: float) -> tuple[float, float]:
         """The width of a beta law of this shape, and the share of that width which lies below the mean.
@@ -55,9 +63,13 @@ class Rows(ABC):
     def drift(self, speed: Array) -> Array:
         """Matrices [..., row, row] that take mass × speed on each row to the rates of change."""
 
-    def extent(self, masses: Array) -> tuple[float, float]:
-        """How far rows must reach below and above the mean, where the masses show that."""
-        return np.inf, np.inf
+    def extent(self, masses: Array) -> tuple[float, float] | None:
+        """How far rows must reach below and above the mean, if the masses show that."""
+        return None
+
+    def hold(self, masses: Array) -> bool:
+        """False if the masses show that the rows do not reach far enough."""
+        return True
 
     @abstractmethod
     def _jump(self, distance: float) -> Array:
@@ -98,43 +110,57 @@ class Moments(Rows):
 
 
 class Stencils(Rows):
-    """Equally spaced rows, with six-point stencils that lean upwind. No mass leaves the ends."""
+    """Rows that crowd towards the steep end of a skewed law, with six-point stencils that lean upwind.
+
+    No mass leaves the ends.
+    """
 
     def __init__(self, count: int, shape: Shape) -> None:
         super().__init__()
-        width, share = shape.beta_law(count)
-        tail = (4.5 + count / 32) * shape.deviation
-        low = min(1.2 * width * share, max(tail, -2.2 * shape.w_jump))
-        high = min(1.2 * width * (1 - share), max(tail, 2.2 * shape.w_jump))
-        low, high = min(low, shape.extent[0]), min(high, shape.extent[1])
-        self.offsets = np.linspace(-low, high, count)
-        self.spacing = (low + high) / (count - 1)
-        bell = 1 / (1 + (self.offsets / shape.deviation) ** 4)
+        # More rows reach a little further too, so that comparing two counts tests the ends as well.
+        wanted = np.multiply(shape.extent or shape.likely_extent(), (count / 32) ** 0.3)
+        possible = np.multiply(shape.bounds, 1 + 2 / count) + shape.deviation / count
+        low, high = np.minimum(wanted, possible)
+        self._open_ends = wanted < possible
+        stretch = np.clip(1.3 * np.log(high / low), -5.0, 5.0)
+        places = np.cumsum(np.exp(stretch * np.linspace(0, 1, count - 1)))
+        self.offsets = (low + high) * np.append(0.0, places / places[-1]) - low
+        bell = np.gradient(self.offsets) / (1 + (self.offsets / shape.deviation) ** 4)
         self.weights = bell / bell.sum()
-        self._rising = np.zeros((count, count))
+        self._rising, self._falling = np.zeros((2, count, count))
         for row in range(count - 1):
-            reach = min(row, 2, count - 2 - row)
-            near = np.arange(row - reach, row + reach + 2)
-            self._rising[near, row] = differentiation(self.offsets[near])[reach]
-        self._falling = -self._rising[::-1, ::-1]
+            near = self._around(row)
+            slopes = differentiation(self.offsets[near])
+            self._rising[near, row], self._falling[near, row + 1] = slopes[row - near[0] :][:2]
+
+    def _around(self, row: int) -> NDArray[np.intp]:
+        """The stencil that is centred on the gap above this row."""
+        reach = min(row, 2, len(self.offsets) - 2 - row)
+        return np.arange(row - reach, row + reach + 2)
 
     def drift(self, speed: Array) -> Array:
         return np.where(speed[..., None, :] > 0, self._rising, self._falling)
 
-    def extent(self, masses: Array) -> tuple[float, float]:
-        empty = [int(np.searchsorted(np.cumsum(np.abs(side)), NEGLIGIBLE)) for side in (masses, masses[::-1])]
-        mean = masses @ self.offsets
-        below, above = mean - self.offsets[empty[0]], self.offsets[-1 - empty[1]] - mean
-        # The margin lets the shape change a little, and keeps the short stencils at the ends out of the way.
-        margin = 0.08 * (below + above) + self.spacing
-        return below + margin, above + margin
-
     def _jump(self, distance: float) -> Array:
-        count = len(self.offsets)
-        matrix = np.zeros((count, count))
-        for row, place in enumerate(np.clip(np.arange(count) + distance / self.spacing, 0, count - 1)):
-            below = min(int(place), count - 2)
-            reach = min(below, 2, count - 2 - below)
-            near = np.arange(below - reach, below + reach + 2)
-            matrix[near, row] = lagrange(near.astype(float), np.array([place]))[0]
+        offsets, matrix = self.offsets, np.zeros(self._rising.shape)
+        for row, place in enumerate(np.clip(offsets + distance, offsets[0], offsets[-1])):
+            near = self._around(max(int(np.searchsorted(offsets, place)) - 1, 0))
+            matrix[near, row] = lagrange(offsets[near], np.array([place]))[0]
         return matrix
+
+    def extent(self, masses: Array) -> tuple[float, float]:
+        mean, reaches = masses @ self.offsets, []
+        for side, distances in ((masses, mean - self.offsets), (masses[::-1], self.offsets[::-1] - mean)):
+            # The margin lets the shape change a little, and keeps the short stencils out of the way.
+            last_empty = max(int(np.searchsorted(np.cumsum(np.abs(side)), NEGLIGIBLE)) - 1, 0)
+            reach = max(distances[last_empty], distances[0] / 4, distances[0] - distances[1])
+            reaches.append(reach * (1.6 if _spills(side) else 1.1))
+        return reaches[0], reaches[1]
+
+    def hold(self, masses: Array) -> bool:
+        return not (self._open_ends & [_spills(masses), _spills(masses[::-1])]).any()
+
+
+def _spills(masses: Array) -> bool:
+    """Whether mass piles up on the first rows. Ripples cancel in the sum."""
+    return bool(min(masses[:2].sum(), masses[:3].sum()) > 10 * NEGLIGIBLE)

@@ -10,7 +10,7 @@ from bifkit.errors import ComputationError, InputError
 from bifkit.models.arrays import Array, Profile
 from bifkit.models.stepping import Run, RunOptions, round_down
 from bifkit.populations.full_density import stepping
-from bifkit.populations.full_density.elements import Mesh
+from bifkit.populations.full_density.elements import ORDER, Mesh
 from bifkit.populations.full_density.meshing import Landscape
 from bifkit.populations.full_density.profiles import quotient
 from bifkit.populations.full_density.stepping import (
@@ -28,16 +28,15 @@ from bifkit.populations.full_density.stepping import (
 from bifkit.populations.network.start import at_rest, firing, resting_step
 from bifkit.populations.population import Population
 
-ORDER = 4
 SPACING = 0.3  # of the rows, as a share of the change of w that turns firing on
 ROUGH = 4e-3  # a cell is halved when this much mass lies in its highest Legendre term
-STEP_TOLERANCE = 1e-3
+STEP_TOLERANCE = 1e-3  # spikes per neuron by which the stages of a step may differ
 EMPTY = 1e-7  # mass that may be lumped at the ends of the window in w, or of the mesh in v
 NEGATIVE = 1e-3  # of all spikes: more than this at negative rates is no longer a ripple
-MOST_CELLS, MOST_ROWS = 200, 2048
-STEPS_PER_CHECK = 12
+MOST_CELLS, MOST_ROWS = 200, 2048  # beyond these a network is quicker
+STEPS_PER_CHECK = 12  # of the mesh; a pulse crosses about one cell in that time
 RECORDS = ("density", "conditional")
-SPARSE = 1e-3  # of the largest density; in time, ⟨w|v⟩ is not resolved where there is less
+SPARSE = 1e-3  # of a uniform density; in time, ⟨w|v⟩ is not resolved where there is less
 BINS = 160  # of a recorded profile, between reset and peak
 
 
@@ -131,33 +130,32 @@ class DensityRun(Run):
         p, element = cells.parameters, mesh.element
         still = np.zeros((*v.shape, 1))
         own, up, out = mesh.blocks(still, (p["sigma"] / span) ** 2 / 2, still[:, 0, 0])
-        jump = p["w_jump"] / self.spacing
-        arrays = (
-            mesh.weights,
-            (cells.F(v) + p["I"]) / span,
-            p["g"] * (p["e_r"] - v) / span,
-            cells.W_inf(v),
-            1 / cells.tau_W(v),
-            np.array([np.cos(2 * np.pi * mesh.nodes), np.sin(2 * np.pi * mesh.nodes)]),
-            own[..., 0],
-            up,
-            out[..., 0],
-            element.weak,
-            element.top,
-            element.bottom,
-        )
+        jump, target, relaxation = p["w_jump"] / self.spacing, np.array(cells.W_inf(v)), 1 / cells.tau_W(v)
+        stride = 3 + np.ptp(target) * relaxation.max() * self._longest / self.spacing  # of mass in one step
         return Scheme(
-            *(np.array(array, dtype=float, order="C") for array in arrays),  # type: ignore[arg-type]
-            mesh.reset,
-            span,
-            self.spacing,
-            jump,
-            p["tau_s"],
-            p["s_jump"],
-            self._longest,
-            STEP_TOLERANCE / self._fineness**2,
-            4,
-            EMPTY,
+            weights=mesh.weights,
+            drift=(cells.F(v) + p["I"]) / span,
+            conductance=p["g"] * (p["e_r"] - v) / span,
+            target=target,
+            relaxation=relaxation,
+            phase=np.array([np.cos(2 * np.pi * mesh.nodes), np.sin(2 * np.pi * mesh.nodes)]),
+            own=own[..., 0].copy(),
+            up=up,
+            out=out[..., 0].copy(),
+            weak=element.weak.copy(),  # in C order like the rest, so that the kernel has one signature
+            top=element.top,
+            bottom=element.bottom,
+            reset=mesh.reset,
+            span=span,
+            spacing=float(self.spacing),
+            jump=float(jump),
+            tau_s=p["tau_s"],
+            s_jump=p["s_jump"],
+            longest=float(self._longest),
+            tolerance=STEP_TOLERANCE / self._fineness**2,
+            below=math.ceil(stride + max(-jump, 0)),
+            above=math.ceil(stride + max(jump, 0)),
+            empty=EMPTY,
         )
 
     def _fit_mesh(self) -> None:
@@ -186,13 +184,12 @@ class DensityRun(Run):
         size = np.abs(self.masses)
         first = int(np.searchsorted(np.cumsum(size), EMPTY / 10))
         last = len(size) - int(np.searchsorted(np.cumsum(size[::-1]), EMPTY / 10))
-        room, jump = self._scheme.margin + 4, self._scheme.jump
-        below, above = room + math.ceil(max(-jump, 0)), room + math.ceil(max(jump, 0))
+        below, above = self._scheme.below + 3, self._scheme.above + 3
         count = 8 * math.ceil((last - first + below + above) / 8)  # whole vectors
         if count > MOST_ROWS:
             raise ComputationError(
-                f"the full density needs over {MOST_ROWS} rows in w near t = {self.clock[TIME]:g}, as the noise "
-                "is so weak; use the network"
+                f"the full density needs over {MOST_ROWS} rows in w near t = {self.clock[TIME]:g}, "
+                "as the noise is so weak; use the network"
             )
         density = np.zeros((*self.density.shape[:2], count))
         density[:, :, below : below + last - first] = self.density[:, :, first:last]

@@ -1,8 +1,8 @@
 """Kernels that step the density in time, by Strang splitting between v and w.
 
-The rows are equally spaced and slide with the mean drift of w, so a jump moves mass by a whole number of rows,
-and only the small remainder of the drift is interpolated. Along v each row takes an L-stable implicit step of
-second order. Every innermost loop runs over the rows, and vectorises.
+The rows are equally spaced, a whole number to a jump, and slide with the mean drift of w. So only the small
+remainder of the drift is interpolated. Along v each row takes an L-stable implicit step of second order.
+Every innermost loop runs over the rows, and vectorises.
 """
 
 import math
@@ -12,8 +12,8 @@ import numpy as np
 
 from bifkit.jit import kernel
 from bifkit.models.arrays import Array
+from bifkit.populations.full_density.blocks import FAST
 
-_FAST = {"reassoc", "contract"}
 GAMMA = 1 - math.sqrt(0.5)  # of the two-stage diagonally implicit Runge-Kutta method
 
 # The entries of `clock`. MEAN_RATE is over the last step, LOWEST is w on the lowest row, LAG is the time by
@@ -45,11 +45,12 @@ class Scheme(NamedTuple):
     s_jump: float
     longest: float  # step
     tolerance: float  # of a step, in spikes per neuron
-    margin: int  # rows at either end that must stay empty
+    below: int  # rows at the ends that must stay empty, so that a step has room
+    above: int
     empty: float  # the mass that counts as none
 
 
-@kernel(fastmath=_FAST, inline="always")
+@kernel(fastmath=FAST, inline="always")
 def _deposit(masses: Array, place: float, mass: float) -> None:
     """Share a mass among four rows so that its first three moments are kept."""
     place = min(max(place, 1.0), len(masses) - 2.000000001)
@@ -62,7 +63,7 @@ def _deposit(masses: Array, place: float, mass: float) -> None:
     masses[row + np.uint64(2)] += outer * (x + 1)
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def _relax(scheme: Scheme, density: Array, lowest: float, time: float, slide: float, spare: Array) -> None:
     """Let w relax for `time` while the rows move by `slide`."""
     cells, nodes, rows = density.shape
@@ -78,7 +79,7 @@ def _relax(scheme: Scheme, density: Array, lowest: float, time: float, slide: fl
                 _deposit(masses, first + (1 - share) * k, spare[k])
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def _factor(scheme: Scheme, s: float, lowest: float, shift: float, blocks: Array, work: Array) -> None:
     """Block elimination from the peak down, of shift − L for each row alone.
 
@@ -137,7 +138,7 @@ def _factor(scheme: Scheme, s: float, lowest: float, shift: float, blocks: Array
         _combine(bottom, inflow, echo)
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def _combine(shares: Array, lines: Array, total: Array) -> None:
     for k in range(len(total)):
         total[k] = 0.0
@@ -147,7 +148,7 @@ def _combine(shares: Array, lines: Array, total: Array) -> None:
             total[k] += share * lines[j, k]
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def _contract(first: Array, second: Array, total: Array) -> None:
     for k in range(len(total)):
         total[k] = 0.0
@@ -156,7 +157,7 @@ def _contract(first: Array, second: Array, total: Array) -> None:
             total[k] += first[j, k] * second[j, k]
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def _substitute(bottom: Array, blocks: Array, x: Array, highest: int, flux: Array, right: Array) -> None:
     """Solve in place for a source that is zero above the cell `highest`. `flux` takes the outflow."""
     cells, nodes, rows = x.shape
@@ -177,7 +178,7 @@ def _substitute(bottom: Array, blocks: Array, x: Array, highest: int, flux: Arra
         _contract(blocks[cell, nodes + 1], x[cell], flux)
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def _reinject(jump: float, x: Array, unit: Array, passed: Array, outflow: Array, work: Array) -> float:
     """Add to x the answer to its own outflow, and return the rate.
 
@@ -210,7 +211,7 @@ def _reinject(jump: float, x: Array, unit: Array, passed: Array, outflow: Array,
     return rate
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def _observe(scheme: Scheme, density: Array, clock: Array, sample: Array) -> tuple[float, float]:
     """Fill a sample of the columns. Returns the mean drift of w, and the mass in the margins."""
     cells, nodes, rows = density.shape
@@ -221,8 +222,9 @@ def _observe(scheme: Scheme, density: Array, clock: Array, sample: Array) -> tup
             for k in range(rows):
                 mass += density[cell, i, k]
                 moment += density[cell, i, k] * k
-            for k in range(scheme.margin):
+            for k in range(scheme.below):
                 low += density[cell, i, k]
+            for k in range(scheme.above):
                 high += density[cell, i, rows - 1 - k]
             weight = scheme.weights[cell, i]
             mass, moment = weight * mass, weight * (moment * scheme.spacing + mass * clock[LOWEST])
@@ -236,7 +238,7 @@ def _observe(scheme: Scheme, density: Array, clock: Array, sample: Array) -> tup
     return speed, outlying
 
 
-@kernel(fastmath=_FAST)
+@kernel(fastmath=FAST)
 def advance(
     scheme: Scheme, density: Array, clock: Array, times: Array, samples: Array, most_steps: int
 ) -> int:
