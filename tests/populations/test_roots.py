@@ -5,7 +5,8 @@ import pytest
 from scipy.special import lambertw
 
 from bifkit.errors import ComputationError
-from bifkit.populations.roots import Characteristic, RootFinder, count_roots
+from bifkit.populations.roots import Characteristic, RootFinder
+from bifkit.populations.roots.counting import Line
 
 
 def delayed(gain, delay, calls=None):
@@ -33,7 +34,7 @@ def assert_leading(found, exact):
 @pytest.mark.parametrize(("gain", "delay"), [(0.5, 1), (2, 1), (3, 1), (-2, 1), (-0.5, 3), (4, 10), (-6, 7)])
 def test_a_delay_equation_has_lamberts_roots(gain, delay):
     exact = delayed_roots(gain, delay)
-    assert count_roots(delayed(gain, delay)) == (exact.real > 0).sum()
+    assert Line(delayed(gain, delay), 0.0).missing([]) == (exact.real > 0).sum()
     assert_leading(RootFinder().leading(delayed(gain, delay)), exact)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from bifkit.errors import InputError, Undefined
 from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.models.equations import Flow, Local
-from bifkit.populations.closure.equations import HARMONICS, ClosureEquations, central_gradient
+from bifkit.populations.closure.equations import ClosureEquations, central_gradient
 from bifkit.populations.closure.response import SPIKING_LAG
 from bifkit.populations.closure.stream import HALTS, Stream
 from bifkit.populations.level import Level
@@ -87,7 +87,7 @@ class StreamLocal(Local):
     def eigenvalues(self) -> ComplexArray:
         stream, period = self._stream, 2 * math.pi * self._stream.rate
         slow, fast = sorted((1 / stream.mean_tau, 1 / stream.cells.parameters["tau_s"]))
-        ceiling = (HARMONICS + 0.5) * period
+        ceiling = (self.equations.harmonics + 0.5) * period
         problem = Characteristic(stream.characteristic, (), -5 * stream.rate, slow, period, fast, ceiling)
         return self.equations.finder.leading(problem)
 

@@ -16,6 +16,8 @@ from bifkit.populations.roots import Characteristic, RootFinder
 from bifkit.populations.stationary.state import diffusion
 
 HARMONICS = 3  # of the firing rate that are examined without noise, where none of them is damped
+HARMONICS_AT_LOW_NOISE = 6  # where sigma is a free parameter
+_SLOWEST = 1e-3  # without noise, the least rate, in units of 1 / τ_s, whose delay the mesh can follow
 _DIFFERENCE = 1e-5  # relative; it balances the noise of the mesh against the bend of exp(−λ / ν)
 
 
@@ -30,10 +32,15 @@ class ClosureEquations(Equations):
     def __init__(self, model: Level, flow: Flow, coarseness: float = 1.0) -> None:
         self.model, self.flow, self.free, self.coarseness = model, flow, flow.free, coarseness
         self.finder = RootFinder()
-        if not diffusion(model.population) and "sigma" not in self.free:
+        # As the noise fades, ever more harmonics lose their damping, so a count of all would never end.
+        noiseless = not diffusion(model.population)
+        self.harmonics = (
+            HARMONICS_AT_LOW_NOISE if "sigma" in self.free else HARMONICS if noiseless else math.inf
+        )
+        if self.harmonics < math.inf:
             self.notes = (
-                "without noise every harmonic of the firing rate has a mode near the imaginary axis; "
-                f"stability is judged by the first {HARMONICS}",
+                "at sigma = 0 every harmonic of the firing rate has a mode near the imaginary axis; "
+                f"stability is judged by the first {self.harmonics}",
             )
 
     def at(self, u: Array) -> Local:
@@ -108,8 +115,11 @@ class ClosureLocal(Local):
         def function(lams: ComplexArray) -> ComplexArray:
             return self._pole_free(lams) * (lams - poles[0]) if poles else self._pole_free(lams)
 
-        asymptote = (-fast, -slow, -slow)[: 2 + self._response.degree + len(poles)]
-        ceiling = (HARMONICS + 0.5) * period if period and not diffusion(self._response.cells) else math.inf
+        asymptote = [-fast, -slow, -slow][: 2 + self._response.degree + len(poles)]
+        if self._response.direct.any():  # it shifts the fastest root, without bound as G(v_peak) vanishes
+            shift = float(self._response.feedback[:, 0] @ self._response.direct)
+            asymptote[0] += shift if abs(shift) > fast else 0.0
+        ceiling = (self.equations.harmonics + 0.5) * period if period else math.inf
         return self.equations.finder.leading(
             Characteristic(function, asymptote, floor, slow, period, ceiling=ceiling)
         )
@@ -129,6 +139,9 @@ class ClosureLocal(Local):
         return self._mean_field.profiles()
 
     def edge(self) -> str | None:
+        response = self._response
+        if not diffusion(response.cells) and 0 < response.rate < _SLOWEST * max(self._decay):
+            return "the switching manifold"
         return self._mean_field.edge()
 
     def jacobian_gradient(self, left: Array, right: Array) -> Array:

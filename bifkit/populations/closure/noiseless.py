@@ -9,7 +9,9 @@ from bifkit.models.arrays import Array
 from bifkit.populations.closure.particle_kernel import (
     CLOCK_SIZE,
     COUNT,
+    EXPECTED,
     LAST_SPIKE,
+    RATE,
     SHARE,
     SPIKES,
     TIME,
@@ -44,6 +46,7 @@ class Noiseless(Scheme):
         ]
         self._clock = np.zeros(CLOCK_SIZE)
         self._clock[[S, W, LAST_SPIKE]] = start.s, self._flights[M].mean(), -math.inf
+        self._clock[[RATE, EXPECTED]] = start.rate
         self._constants = Constants(
             **{name: values[name] for name in Constants._fields[:8]},
             wall=-math.inf if is_open else v_reset,

@@ -29,6 +29,7 @@ class Response(ABC):
         stationary = cells.stationary(s, w)
         self.rate, self.mean_W, self.mean_tau = stationary.rate, stationary.mean_W, stationary.mean_tau
         values, tau = cells.parameters, self.mean_tau
+        self.direct = np.zeros(2)  # the response of ν to (s, w) at infinite frequency
         # The derivatives of (s', w') in (ν, ⟨W∞⟩, ⟨τ_W⟩).
         self.feedback = np.array(
             [[values["s_jump"], 0, 0], [values["w_jump"], 1 / tau, (w - self.mean_W) / tau**2]]
@@ -73,6 +74,10 @@ class DensityResponse(Response):
         super().__init__(cells, s, w)
         self._coarseness, self._frequency = coarseness, -1.0
         self._diffusion, self._lower_end = diffusion(cells), cells.lower_end(s, w)
+        if self.rate and not self._diffusion:
+            g, I, e_r, v_peak = (cells.parameters[name] for name in ("g", "I", "e_r", "v_peak"))
+            speed = float(cells.F(v_peak)) + I - w + g * s * (e_r - v_peak)
+            self.direct = self.rate * np.array([g * (e_r - v_peak), -1.0]) / max(speed, 1e-300)
 
     def __call__(self, lams: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         self.resolve(float(abs(lams).max()))

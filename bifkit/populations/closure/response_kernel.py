@@ -96,7 +96,7 @@ def lay_mesh(
     mesh = np.empty((5, MOST_CELLS, STAGES))
     widest = coarseness * (edges[-1] - v_reset) / 5
     cells, fed, decayed = 0, 0, 0.0
-    for index in range(first, count):
+    for index in range(first, count if D else reset + 1):
         piece = int(segments[index, PIECE])
         centre = (edges[piece] + edges[piece + 1]) / 2
         x, bottom, h = start if index == first else segments[index, TOP], segments[index, BOTTOM], widest

@@ -3,9 +3,12 @@
 Along the stream dm/dv = (W∞ − m) / (τ_W G) and ρ = ν / G. Everything is an integral over panels in v.
 """
 
+import math
+
 import numpy as np
 
 from bifkit.errors import Undefined
+from bifkit.jit import kernel
 from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.populations.population import Population
 from bifkit.populations.stationary.panel import INTEGRAL, NODES, TAIL, WEIGHTS
@@ -13,8 +16,40 @@ from bifkit.populations.stationary.panel import INTEGRAL, NODES, TAIL, WEIGHTS
 _SMOOTH = 1e-8  # the tail of 1 / G's series in a panel; its integral converges twice as fast
 _SHARE_OF_TIME = 1 / 8  # in one panel, which then resolves the harmonics that are examined
 _CONVERGED = 1e-14
-_MOST_ITERATIONS, _MOST_HALVINGS = 80, 30
+_MOST_ITERATIONS, _MOST_HALVINGS = 300, 30
 HALTS = "neurons come to a halt between reset and peak, so that there is no steady stream"
+
+
+@kernel
+def _carry(widths: Array, drive: Array, target: Array, tau: Array, m: Array) -> float:
+    """Turn an even m into the stream's, with the same mean. Returns its loss from reset to peak, or nan.
+
+    This is Picard's iteration, which needs no derivative and suits an adaptation that is slow beside v.
+    """
+    w, slopes, lost = m[0, 0], np.empty(len(NODES)), np.empty(m.shape)
+    for _ in range(_MOST_ITERATIONS):
+        loss = time = mean = change = size = 0.0
+        for panel in range(len(widths)):
+            for node in range(len(NODES)):
+                G = drive[panel, node] - m[panel, node]
+                if not G > 0:
+                    return math.nan
+                slopes[node] = widths[panel] * (m[panel, node] - target[panel, node]) / (tau[panel, node] * G)
+            for node in range(len(NODES)):
+                total = loss
+                for other in range(len(NODES)):
+                    total += INTEGRAL[node, other] * slopes[other]
+                stay = widths[panel] * WEIGHTS[node] / (drive[panel, node] - m[panel, node])
+                lost[panel, node], time, mean = total, time + stay, mean + stay * total
+            loss = lost[panel, -1]
+        for panel in range(len(widths)):
+            for node in range(len(NODES)):
+                new = lost[panel, node] + w - mean / time
+                change, size = max(change, abs(new - m[panel, node])), max(size, abs(new))
+                m[panel, node] = new
+        if change <= _CONVERGED * size:
+            return loss
+    return math.nan
 
 
 class Stream:
@@ -42,20 +77,14 @@ class Stream:
         raise Undefined(HALTS)
 
     def _solve(self, drive: Array, w: float) -> None:
-        """Picard's iteration, which on an initial-value problem converges faster than geometrically."""
         self.m = np.full(self.v.shape, w)
-        for _ in range(_MOST_ITERATIONS):
-            self.G = drive - self.m
-            if not self.G.min() > 0:
-                break
-            self._slope = (self._target - self.m) / (self._tau * self.G)
-            lost = -self._above(self._slope)
-            self.rate, self.loss = 1 / float(self._total(1 / self.G)), float(lost[-1, -1])
-            previous, self.m = self.m, lost + w - self.rate * self._total(lost / self.G)
-            self.mean_tau = self.rate * float(self._total(self._tau / self.G))
-            if abs(self.m - previous).max() <= _CONVERGED * (abs(drive).min() + abs(w)):
-                return
-        raise Undefined(HALTS)
+        self.loss = _carry(self._widths.ravel(), drive, self._target, self._tau, self.m)
+        self.G = drive - self.m
+        if math.isnan(self.loss) or not self.G.min() > 0:
+            raise Undefined(HALTS)
+        self._slope = (self._target - self.m) / (self._tau * self.G)
+        self.rate = 1 / float(self._total(1 / self.G))
+        self.mean_tau = self.rate * float(self._total(self._tau / self.G))
 
     def _above(self, values: AnyArray) -> AnyArray:
         """The integral from each node up to v_peak."""

@@ -69,6 +69,19 @@ def test_the_eigenvalues_are_the_leading_ones_of_a_dense_matrix(cells):
     assert found == pytest.approx(expected, rel=2e-3)
 
 
+def test_no_unstable_mode_is_missed_at_low_noise():
+    random, counts = np.random.default_rng(0), []
+    for sigma in (0.004, 0.008):
+        equations = bk.Population.preset("CH", sigma=sigma).closure().equations(["g", "I"])
+        for values in random.uniform([0.1, 0.05], [3, 0.3], (4, 2)):
+            local = equations.at(np.concatenate([equations.guesses(values)[0], values]))
+            counts.append(np.count_nonzero(local.eigenvalues().real > 0))
+            # The pole-free determinant grows as λ, so its phase gains π/2, less π for each unstable root.
+            phase = np.unwrap(np.angle(local._pole_free(1e-9 + 1j * np.linspace(0, 6, 2500) ** 2)))
+            assert counts[-1] == round(0.5 - (phase[-1] - phase[0]) / math.pi)
+    assert max(counts) >= 6
+
+
 def test_a_silent_population_relaxes_with_its_adaptation():
     rest = bk.steady_state(bk.Population.preset("CH", g=0.5, I=-0.1, sigma=0.014).closure())
     assert 0 < rest.rate < 1e-40
