@@ -46,7 +46,6 @@ WEIGHTS = legendre.leggauss(DEGREE)[1] / 2
 # With an odd number of points it keeps the mode's sign too.
 RADAU = Scheme.at(legendre.legroots([0] * DEGREE + [-1, 1]))
 
-NODE_SLOPES = 2 * legendre.legvander(2 * NODES[:-1] - 1, DEGREE - 1) @ legendre.legder(_to_legendre(DEGREE))
 # The first two derivatives at the end, from the values at the nodes.
 END_SLOPE, END_BEND = (legendre.legval(1.0, legendre.legder(_to_legendre(DEGREE), k, 2)) for k in (1, 2))
 TO_LEGENDRE = _to_legendre(DEGREE)

@@ -56,6 +56,7 @@ class CycleProblem(Problem[Collocation]):
         self.accuracy = max(self.flow.accuracy, 1e-11)
         self.tail_scales = np.concatenate(([LOG_UNIT], self.high - self.low))
         self._surveys: dict[Cycle, Survey] = {}
+        self._worn_out = False
         self._visited: list[Array] = []
         self._last_swing, self._fineness, self._largest = 0.0, 1.0, math.inf
 
@@ -104,7 +105,8 @@ class CycleProblem(Problem[Collocation]):
         self._fineness = min(max(before * change, 1.0), FINEST)
         demand = self.demand(node)
         wasteful = len(demand) > 2 * meshing.FEWEST and self._fineness * demand.sum() < 0.35 * len(demand)
-        stale = self._fineness > before or wasteful or survey.has_strayed()
+        stale = self._worn_out or self._fineness > before or wasteful or survey.has_strayed()
+        self._worn_out = False
         for _ in range(12):
             if not stale and demand.max() <= 1:
                 self._last_swing = self.survey(node).swing.size
@@ -143,6 +145,9 @@ class CycleProblem(Problem[Collocation]):
             raise Diverged("the cycle shrinks too fast")
         if not self.demand(segment.after).max() < OVERDUE:
             raise Diverged("the orbit changes faster than its mesh can follow")
+        if not (segment.corner or self.survey(segment.after).heads_with(self.survey(segment.before))):
+            self._worn_out = True
+            raise Diverged("the frame folds over")
         return ()
 
     def verdict(self, node: Cycle) -> End | None:
@@ -156,7 +161,9 @@ class CycleProblem(Problem[Collocation]):
             return End(Stop.UNRESOLVED, "the curve has turned back on itself, where the orbit is too stiff")
         if self.max_period or node.tangent[frame.tail] <= 0:
             return None
-        converged = (abs(survey.heading) < FOLD_REACHED * (self.high - self.low)).all()
+        # A curve of bifurcations nears its end on a homoclinic curve only like 1 / T.
+        drift = FOLD_REACHED * (1 if self.kind == "LC" else 20)
+        converged = (abs(survey.heading) < drift * (self.high - self.low)).all()
         if converged and abs(node.linear.velocities).max(axis=1).min() * survey.orbit.period < CREEPING:
             found = survey.bottleneck()
             if found and (found.kind != HOMOCLINIC or found.distance < SADDLE_REACHED):

@@ -53,7 +53,7 @@ def report(
             summary = replace(summary, stable=summary.multipliers.stable(critical, found.angle))
             points.append(_point(problem, summary, found))
         rows.append(summary)
-    if unknown := [row for row in rows if not row.multipliers.trusted]:
+    if unknown := [row for row in rows if not row.multipliers.trusted and problem.kind == "LC"]:
         periods = [row.orbit.period for row in unknown]
         notes.append(
             f"the stability of {len(unknown)} cycles near {problem.place(unknown[0].values)}, with periods "

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from bifkit.bifurcations.cycles import meshing
-from bifkit.bifurcations.cycles.basis import GAUSS, NODE_SLOPES
+from bifkit.bifurcations.cycles.basis import GAUSS, WEIGHTS
 from bifkit.bifurcations.cycles.collocation import Collocation
 from bifkit.bifurcations.cycles.endings import Bottleneck, Swing, bottleneck
 from bifkit.bifurcations.cycles.floquet import Multipliers, multipliers
 from bifkit.bifurcations.cycles.kernels import stiffness
-from bifkit.bifurcations.cycles.orbit import Orbit, node_times
+from bifkit.bifurcations.cycles.orbit import Orbit, times_within, windows
 from bifkit.continuation.corrector import length
 from bifkit.continuation.problem import Node
 from bifkit.models.arrays import Array
@@ -20,7 +20,7 @@ from bifkit.models.arrays import Array
 Cycle = Node[Collocation]
 
 # Collocation hardly feels a mode that grows by far more than e^GROWTH in an interval, and a canard then has
-# false neighbours. Some intervals go to keeping the repulsion strong, though the orbit itself is smooth there.
+# false neighbours. Some intervals go to keeping the repulsion strong, though the orbit is smooth there.
 GROWTH, GROWTH_INTERVALS = 15.0, 30
 SENSITIVITY = 300.0  # of the multipliers' logarithms to the scaled unknowns, at the most as a rule
 
@@ -93,23 +93,34 @@ class Survey:
         """Whether the orbit has left its frame's reference behind, in shape, in size or in timing."""
         slopes, reference = (GAUSS.slope @ self.orbit.pieces).ravel(), self.frame.slopes.ravel()
         turned = slopes @ reference < 0.85 * math.sqrt((slopes @ slopes) * (reference @ reference))
+        shrunk = slopes @ slopes < 0.25 * (reference @ reference)
         outgrown = self.orbit.extents.max() > 1.6
-        return bool(turned or outgrown or abs(self.node.u[self.frame.stretches]).max() > 1)
+        return bool(turned or shrunk or outgrown or abs(self.node.u[self.frame.stretches]).max() > 1)
+
+    @cached_property
+    def _change(self) -> tuple[Array, Array, Array]:
+        """The tangent as a change of the orbit at fixed times, less any shift of phase, and of the tail.
+
+        The first is given at the Gauss points, and followed by their weights.
+        """
+        linear, tangent, frame = self.node.linear, self.node.tangent, self.frame
+        slips = linear.steps * tangent[frame.stretches][:-1]
+        delays = (slips.cumsum()[:, None] + slips[:, None] * (GAUSS.points - 1)).reshape(-1, 1)
+        moves = (GAUSS.value @ frame.values(tangent).take(windows(frame.count), axis=0)).reshape(
+            len(delays), -1
+        )
+        weights = (linear.steps[:, None] * (WEIGHTS / self.orbit.period)).reshape(-1, 1)
+        change, pull = moves - linear.velocities * delays, (weights * linear.velocities).ravel()
+        change -= linear.velocities * ((pull @ change.ravel()) / (pull @ linear.velocities.ravel()))
+        return change, weights, tangent[frame.tail :] / frame.scales[frame.tail :]
 
     def heads_with(self, other: "Survey") -> bool:
-        """Whether the same cycle in another frame is heading the same way.
+        """Whether a neighbour in this frame, or the same cycle in another, is heading the same way.
 
-        Two frames may move their meshes in opposite directions, so this compares what neither affects: the
-        change at fixed times, less any shift of phase.
+        The unknowns cannot tell, since the mesh may go on moving while the orbit turns back.
         """
-        orbit, sizes = self.orbit, self.frame.sizes
-        times = node_times(orbit.edges)
-        weights = np.sqrt((times[1:] - times[:-1]) / orbit.period)[:, None]
-        flow = (NODE_SLOPES @ orbit.pieces / orbit.steps[:, None, None]).reshape(len(weights), -1)
-        phase, changes = (weights * flow).ravel(), []
-        for each in (self, other):
-            moves, delays = each.frame.motion(each.orbit, each.node.tangent, times[:-1])
-            change = (weights * (moves / sizes - flow * delays[:, None])).ravel()
-            tail = (each.node.tangent / each.frame.scales)[each.frame.tail :]
-            changes.append(np.concatenate((change - phase * (phase @ change / (phase @ phase)), tail)))
-        return bool(changes[0] @ changes[1] > 0)
+        (change, weights, tail), (theirs, _, their_tail) = self._change, other._change
+        if other.frame is not self.frame:
+            here, there = (times_within(each.orbit.edges, GAUSS.points) for each in (self, other))
+            theirs = theirs[there.searchsorted(here).clip(max=len(there) - 1)]
+        return bool((weights * change).ravel() @ theirs.ravel() + tail @ their_tail > 0)
