@@ -2,7 +2,7 @@
 
 import tempfile
 import tracemalloc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
 
@@ -35,31 +35,31 @@ def _error(folds: Sequence[tuple[float, float]]) -> float:
     return max(max(abs(I - true) / 300, abs(T / period - 1)) for (I, T), (true, period) in pairs)
 
 
-def _fastest_auto(auto: auto07p.Auto, far_hopf: float, quick: bool) -> tuple[float, str] | None:
-    """AUTO's least time, over a grid of its constants, among the runs that are accurate enough."""
+def _fastest_auto(auto: auto07p.Auto, far_hopf: float, quick: bool) -> tuple[Callable[[], float], str] | None:
+    """A timer for AUTO's fastest run that is accurate enough, over a grid of its constants."""
     common = {"NDIM": 2, "ILP": 1, "ISP": 2, "DSMIN": 1e-6, "RL0": 0, "RL1": 300, "EPSL": 1e-7, "EPSU": 1e-7}
     rest = auto.run({**common, "IPS": 1, "ICP": [1], "DS": 0.1, "DSMAX": 2.0, "EPSS": 1e-6})
     hopf = next(label.number for label in rest.labels if label.kind == 3)
-    meshes = ((4, 60), (4, 100), (4, 150), (5, 40), (5, 60), (6, 20), (6, 30), (6, 40), (7, 20), (7, 30))
-    best = None
+    meshes = ((4, 60), (4, 100), (5, 40), (5, 60), (6, 20), (6, 30), (7, 15), (6, 40), (7, 20), (7, 30))
+    accurate = []
     for (degree, intervals), step in product(meshes[-3:] if quick else meshes, (2.0, 5.0, 10.0)):
         constants = {**common, "IPS": 2, "IRS": hopf, "ICP": [1, 11], "NCOL": degree, "NTST": intervals}
         constants |= {"DS": 0.5, "DSMAX": step, "EPSS": 1e-6, "NMX": 260}
         # AUTO turns round at the second Hopf point, so a first run counts the steps to it.
         values = [row[4] for row in auto.run(constants, rest).rows]
         top = int(np.argmax(np.array(values) > FOLDS[1][0] - 1e-3))
-        steps = next((k for k in range(top, len(values)) if values[k] < far_hopf + 0.3), None)
-        if not top or steps is None:
-            continue
-        runs = [auto.run({**constants, "NMX": steps + 1}, rest) for _ in range(1 if quick else 3)]
-        error = _error([(label.par[0], label.par[10]) for label in runs[0].labels if label.kind == 5])
-        time = min(run.seconds for run in runs)
-        if error < ACCURACY and (best is None or time < best[0]):
-            best = (
-                time,
-                f"NCOL {degree}, NTST {intervals}, DSMAX {step:g}, {steps + 1} steps, error {error:.0e}",
-            )
-    return best
+        steps = next((k + 1 for k in range(top, len(values)) if values[k] < far_hopf + 0.3), None)
+        if top and steps:
+            constants["NMX"] = steps
+            run = auto.run(constants, rest)
+            error = _error([(label.par[0], label.par[10]) for label in run.labels if label.kind == 5])
+            words = f"NCOL {degree}, NTST {intervals}, DSMAX {step:g}, {steps} steps, error {error:.0e}"
+            if error < ACCURACY:
+                accurate.append((min(run.seconds, auto.run(constants, rest).seconds), words, constants))
+    if not accurate:
+        return None
+    _, words, best = min(accurate, key=lambda entry: entry[0])
+    return lambda: auto.run(best, rest).seconds, words
 
 
 def _beside_auto(hopf: bk.Point, branch: bk.Curve, quick: bool) -> Row:
@@ -72,12 +72,14 @@ def _beside_auto(hopf: bk.Point, branch: bk.Curve, quick: bool) -> Row:
     sides = {name: to_sympy(parse(text), symbols) for name, text in EQUATIONS.items()}
     with tempfile.TemporaryDirectory() as folder:
         auto = auto07p.Auto(auto07p.fortran(sides, REST, {"I": 50.0}), Path(folder))
-        theirs = _fastest_auto(auto, float(branch["I"][-1]), quick)
-    if theirs is None:
-        return Row(NAME, None, at_most=3, detail="AUTO missed the accuracy at every setting tried")
-    ours = seconds(lambda: bk.cycles(hopf, BOUNDS), 7)
-    detail = f"{1e3 * ours:.0f} ms ({len(branch)} rows, error {error:.0e}) against {1e3 * theirs[0]:.0f} ms"
-    return Row(NAME, ours / theirs[0], at_most=3, detail=f"{detail} at AUTO's best constants ({theirs[1]})")
+        fastest = _fastest_auto(auto, float(branch["I"][-1]), quick)
+        if fastest is None:
+            return Row(NAME, None, at_most=3, detail="AUTO missed the accuracy at every setting tried")
+        # In turns, so that both meet the same load.
+        times = [(seconds(lambda: bk.cycles(hopf, BOUNDS), 1), fastest[0]()) for _ in range(12)]
+    ours, theirs = np.min(times, axis=0).tolist()
+    detail = f"{1e3 * ours:.0f} ms ({len(branch)} rows, error {error:.0e}) against {1e3 * theirs:.0f} ms"
+    return Row(NAME, ours / theirs, at_most=3, detail=f"{detail} at AUTO's best constants ({fastest[1]})")
 
 
 def _newton_cost(model: bk.System, fold: bk.Point, intervals: int) -> tuple[float, int]:
@@ -91,7 +93,7 @@ def _newton_cost(model: bk.System, fold: bk.Point, intervals: int) -> tuple[floa
     def step() -> None:
         problem.linearise(u).solve(np.ones(len(u)), np.ones((len(u), 2)))
 
-    time = seconds(step, 9)
+    time = seconds(step, 40)
     tracemalloc.start()
     step()
     peak = tracemalloc.get_traced_memory()[1]

@@ -12,12 +12,13 @@ DEGREE = 6
 
 
 def lobatto(degree: int) -> Array:
-    inner = legendre.legroots(legendre.legder([0] * degree + [1]))
-    return (np.concatenate(([-1.0], inner, [1.0])) + 1) / 2
+    inner: Array = legendre.legroots(legendre.legder([0] * degree + [1]))
+    nodes: Array = (np.concatenate(([-1.0], inner, [1.0])) + 1) / 2
+    return nodes
 
 
 def _to_legendre(degree: int) -> Array:
-    return np.linalg.inv(legendre.legvander(2 * lobatto(degree) - 1, degree))
+    return np.linalg.inv(legendre.legvander(2 * lobatto(degree) - 1, degree)).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,8 @@ WEIGHTS = legendre.leggauss(DEGREE)[1] / 2
 RADAU = Scheme.at(legendre.legroots([0] * DEGREE + [-1, 1]))
 
 # The first two derivatives at the end, from the values at the nodes.
-END_SLOPE, END_BEND = (legendre.legval(1.0, legendre.legder(_to_legendre(DEGREE), k, 2)) for k in (1, 2))
+END_SLOPE: Array
+END_BEND: Array
+END_SLOPE, END_BEND = (legendre.legder(_to_legendre(DEGREE), k, 2).sum(axis=0) for k in (1, 2))
 TO_LEGENDRE = _to_legendre(DEGREE)
 TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1, increasing=True))  # of a coordinate from −1 to 1

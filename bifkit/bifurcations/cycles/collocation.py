@@ -9,6 +9,7 @@ from bifkit.bifurcations.cycles.frame import Frame
 from bifkit.bifurcations.cycles.orbit import windows
 from bifkit.bifurcations.cycles.periodic import Numbers, solve_periodic
 from bifkit.errors import Undefined
+from bifkit.jit import kernel
 from bifkit.models.arrays import Array
 from bifkit.models.equations import Flow
 
@@ -16,18 +17,12 @@ from bifkit.models.equations import Flow
 class ScaledFlow:
     """The model at fixed parameters, in the units of a frame."""
 
-    def __init__(self, flow: Flow, frame: Frame, values: Array) -> None:
-        self.flow, self.frame, self.values = flow, frame, values
+    def __init__(self, flow: Flow, sizes: Array, values: Array) -> None:
+        self.flow, self.sizes, self.values = flow, sizes, values
 
     def __call__(self, states: Array) -> tuple[Array, Array, Array]:
         """f, ∂f/∂y and ∂f/∂p at many states."""
-        sizes, n = self.frame.sizes, states.shape[1]
-        velocities, jacobians = self.flow.batch(states * sizes, self.values)
-        return (
-            velocities / sizes,
-            jacobians[:, :, :n] * self.frame.ratios,
-            jacobians[:, :, n:] / sizes[:, None],
-        )
+        return _in_units(self.sizes, *self.flow.batch(states * self.sizes, self.values))
 
 
 class Collocation:
@@ -37,33 +32,15 @@ class Collocation:
 
     def __init__(self, flow: Flow, frame: Frame, u: Array) -> None:
         self.frame, self.u = frame, u
-        values, stretches, tail = frame.values(u), u[frame.stretches], u[frame.tail :]
-        if not abs(tail[0]) < 500:
-            raise Undefined("the period is out of range")
-        self.field = ScaledFlow(flow, frame, tail[1 : 1 + len(flow.free)])
-        pieces, n = values.take(windows(frame.count), axis=0), values.shape[1]
-        self.states = (GAUSS.value @ pieces).reshape(-1, n)
+        self.field = ScaledFlow(flow, frame.sizes, u[frame.tail + 1 : frame.tail + 1 + len(flow.free)])
+        pieces = frame.values(u).take(windows(frame.count), axis=0)
+        self.states = (GAUSS.value @ pieces).reshape(-1, len(frame.sizes))
         self.velocities, self.jacobians, self.sensitivities = self.field(self.states)
-        shares = frame.shares * np.exp(stretches[:-1])
-        self.steps, total = math.exp(tail[0]) * shares, shares.sum()
-
-        self._loads = np.zeros((self.states.size + frame.count, len(tail)))
-        loads = self._loads[: self.states.size].reshape(-1, n, len(tail))
-        loads[:, :, 0], loads[:, :, 1 : 1 + len(flow.free)] = self.velocities, self.sensitivities
-        loads.reshape(frame.count, -1)[:] *= self.steps[:, None]
-        drift, self._gauge, self._loads[self.states.size :, 0] = frame.gauge(pieces, stretches, tail[0])
-        self.residual = np.concatenate(
-            (
-                (GAUSS.slope @ pieces).ravel() - self._loads[: self.states.size, 0],
-                drift,
-                values[-1] - values[0],
-                (stretches[-1] - stretches[0], total - 1),
-            )
+        self.residual, self.steps, self._loads, self._gauge, self._rows = _assemble(
+            u, GAUSS.slope, self.velocities, self.sensitivities, frame.shares, *frame.gauge
         )
-        if not math.isfinite(self.residual.sum()):
+        if not math.isfinite(self.residual.dot(self.residual)):
             raise Undefined("the orbit leaves the model's domain")
-        self._rows = np.zeros((1, len(u)))
-        self._rows[0, frame.stretches.start : frame.tail - 1] = shares
 
     def impose(self, residuals: Array, gradients: Array) -> None:
         """Append further equations."""
@@ -73,3 +50,67 @@ class Collocation:
     def solve(self, row: Array, right: Array) -> Array:
         rows = np.concatenate((self._rows, row[None]))
         return solve_periodic(self.jacobians, self.steps, self._loads, rows, right, gauge=self._gauge)
+
+
+@kernel
+def _in_units(sizes: Array, velocities: Array, jacobians: Array) -> tuple[Array, Array, Array]:
+    count, n, columns = jacobians.shape
+    f, in_state, in_values = np.empty((count, n)), np.empty((count, n, n)), np.empty((count, n, columns - n))
+    for a in range(n):
+        unit = 1 / sizes[a]
+        for i in range(count):
+            f[i, a] = velocities[i, a] * unit
+            for b in range(n):
+                in_state[i, a, b] = jacobians[i, a, b] * (unit * sizes[b])
+            for b in range(n, columns):
+                in_values[i, a, b - n] = jacobians[i, a, b] * unit
+    return f, in_state, in_values
+
+
+@kernel
+def _assemble(
+    u: Array,
+    slope: Array,
+    velocities: Array,
+    sensitivities: Array,
+    shares: Array,
+    on_place: Array,
+    on_slope: Array,
+    at_rest: Array,
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The residual; the intervals' durations; and the loads, gauge and rows that `solve_periodic` wants."""
+    count, stages, n = len(shares), len(slope), velocities.shape[1]
+    size = stages * n  # equations of one interval
+    inner = count * size
+    stretches, tail = inner + n, inner + n + count + 1
+    residual, steps = np.empty(tail + 1), np.empty(count)
+    loads, gauge = np.zeros((inner + count, len(u) - tail)), np.empty((count, size + n + 1))
+    rows, total = np.zeros((1, len(u))), 0.0
+    for k in range(count):
+        stretch = u[stretches + k]
+        rows[0, stretches + k] = share = shares[k] * math.exp(stretch)
+        steps[k] = step = share * math.exp(u[tail])
+        total += share
+        for i in range(stages):
+            for a in range(n):
+                row = k * size + i * n + a
+                loads[row, 0] = step * velocities[k * stages + i, a]
+                for c in range(sensitivities.shape[2]):
+                    loads[row, c + 1] = step * sensitivities[k * stages + i, a, c]
+                residual[row] = -loads[row, 0]
+                for j in range(stages + 1):
+                    residual[row] += slope[i, j] * u[k * size + j * n + a]
+        turning = pull = 0.0
+        for j in range(size + n):
+            gauge[k, j] = on_slope[k, j] / step
+            turning += gauge[k, j] * u[k * size + j]
+        for a in range(n):
+            gauge[k, size + a] += on_place[k, a]
+            pull += on_place[k, a] * u[(k + 1) * size + a]
+        growth = shares[(k + 1) % count] / shares[k]
+        gauge[k, size + n], loads[inner + k, 0] = growth - turning, -turning
+        residual[inner + k] = u[stretches + k + 1] - growth * stretch - (pull + turning - at_rest[k])
+    for a in range(n):
+        residual[inner + count + a] = u[inner + a] - u[a]
+    residual[tail - 1], residual[tail] = u[tail - 1] - u[stretches], total - 1
+    return residual, steps, loads, gauge, rows

@@ -145,11 +145,11 @@ class CriticalProblem(CycleProblem):
             loads.insert(0, linear.velocities * np.repeat(linear.steps, DEGREE)[:, None])
             rows.insert(0, self.frame.slopes)
         twist: complex = cmath.exp(1j * self._angle(linear.u))
-        twist = twist if self.kind == "NS" else round(twist.real)
+        twist = twist if self.kind == "NS" else float(round(twist.real))
         v, v_start, factors = _bordered(linear.jacobians, linear.steps, loads, rows, twist)
         adjoint = np.ascontiguousarray(-linear.jacobians.transpose(0, 2, 1))
         w, w_start, _ = _bordered(adjoint, linear.steps, rows, loads, twist.conjugate())
-        return v, w, factors, v_start @ w_start
+        return v, w, factors, complex(v_start @ w_start)
 
     def linearise(self, u: Array) -> Collocation:
         linear = super().linearise(u)

@@ -47,7 +47,9 @@ class Multipliers:
     def crossing(self, angle: float) -> float:
         """The distance of the nearest from 1 (angle 0) or −1 (angle π), which changes sign as one crosses."""
         outside = sum(log.real > 0 and abs(log.imag) == angle for log in self.logs)
-        return (-1) ** outside * min(math.hypot(log.real, abs(log.imag) - angle) for log in self.logs)
+        return (-1 if outside % 2 else 1) * min(
+            math.hypot(log.real, abs(log.imag) - angle) for log in self.logs
+        )
 
     @property
     def pairs(self) -> list[complex]:
@@ -62,7 +64,7 @@ class Multipliers:
         real = [log for log in self.logs if abs(log.imag) in (0.0, math.pi)]
         products = [2 * log.real for log in self.pairs]
         products += [a.real + b.real for k, a in enumerate(real) for b in real[:k] if a.imag == b.imag]
-        return (-1) ** sum(log > 0 for log in products) * min(map(abs, products), default=1.0)
+        return (-1 if sum(log > 0 for log in products) % 2 else 1) * min(map(abs, products), default=1.0)
 
 
 def multipliers(field: Field, orbit: Orbit, jacobians: Array, halvings: int = 0) -> Multipliers:

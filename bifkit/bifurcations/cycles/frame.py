@@ -29,24 +29,10 @@ class Frame:
         self.count, n = len(reference.edges) - 1, len(sizes)
         self.shares = reference.steps / reference.period
         self.slopes = (GAUSS.slope @ reference.pieces).reshape(-1, n)  # at the Gauss points
-        self.ratios = sizes / sizes[:, None]
         self.stretches = slice(reference.values.size, reference.values.size + self.count + 1)
         self.tail = self.stretches.stop
 
-        # With the period as the unit of time: the velocity and the acceleration at the end of each interval.
-        shares, following = self.shares[:, None], np.append(self.shares[1:], self.shares[0])[:, None]
-        velocity, acceleration = (
-            END_SLOPE @ reference.pieces / shares,
-            END_BEND @ reference.pieces / shares**2,
-        )
-        weight = CORNERS / (1 + np.vecdot(velocity, velocity))[:, None]
-        self._growth = (following / shares)[:, 0]
-        self._on_place = following / RIGIDITY * velocity
-        on_slope = following / RIGIDITY * weight * acceleration / shares
-        self._on_slope = (END_SLOPE[:, None] * on_slope[:, None]).reshape(self.count, -1)
-        self._at_rest = np.vecdot(self._on_place, reference.pieces[:, -1]) + np.vecdot(
-            on_slope, velocity * shares
-        )
+        self.gauge = _gauge(reference)
 
         state_unit = math.sqrt(reference.values.size / 2)  # many variables count no more than two
         stretch_unit = LOG_UNIT * math.sqrt(self.count)
@@ -73,15 +59,17 @@ class Frame:
         np.cumsum(orbit.steps * change[self.stretches][:-1], out=delays[1:])
         return moves, np.interp(times, orbit.edges, delays)
 
-    def gauge(self, pieces: Array, stretches: Array, log_period: float) -> tuple[Array, Array, Array]:
-        """Its residual, the rows that `chain` wants, and its load from log T."""
-        n = len(self.sizes)
-        rows = np.empty((self.count, self._on_slope.shape[1] + 1))
-        rows[:, :-1] = self._on_slope * np.exp(
-            math.log(self.reference.period) - log_period - stretches[:-1, None]
-        )
-        turning = np.vecdot(rows[:, :-1], pieces.reshape(self.count, -1))
-        rows[:, -n - 1 : -1] += self._on_place
-        rows[:, -1] = self._growth - turning
-        pull = turning + np.vecdot(self._on_place, pieces[:, -1]) - self._at_rest
-        return stretches[1:] - self._growth * stretches[:-1] - pull, rows, -turning
+
+def _gauge(reference: Orbit) -> tuple[Array, Array, Array]:
+    """The minimum's condition at the end of each interval k, whose nodes are y, as three coefficients in
+
+    σ[k + 1] − σ[k] · share[k + 1] / share[k] = on_place · y[-1] + on_slope · y / duration − at_rest.
+    """
+    shares = (reference.steps / reference.period)[:, None]
+    following = np.concatenate((shares[1:], shares[:1])) / RIGIDITY
+    velocity: Array = END_SLOPE @ reference.pieces / shares
+    acceleration = END_BEND @ reference.pieces / shares**2
+    on_place = following * velocity
+    on_velocity = following * CORNERS / (1 + np.vecdot(velocity, velocity))[:, None] * acceleration
+    on_slope = (reference.period * END_SLOPE[:, None] * on_velocity[:, None]).reshape(len(shares), -1)
+    return on_place, on_slope, np.vecdot(on_place, reference.pieces[:, -1]) + np.vecdot(on_velocity, velocity)

@@ -5,6 +5,7 @@ import numpy as np
 from bifkit.bifurcations.cycles.basis import DEGREE, TO_LEGENDRE
 from bifkit.bifurcations.cycles.orbit import Orbit
 from bifkit.errors import ComputationError
+from bifkit.jit import kernel
 from bifkit.models.arrays import Array
 
 # For the last Legendre coefficient of an interval, over the variable's amplitude. The orbit is then good to
@@ -23,13 +24,24 @@ _ROWS = TO_LEGENDRE[[1, -2, -1]]
 
 def demand(orbit: Orbit) -> Array:
     """Into how many pieces each interval should be cut, for an orbit in scaled units. Below 1 it will do."""
-    amplitudes = orbit.extents
-    series = abs(_ROWS @ orbit.pieces) / (amplitudes + 1e-3 * amplitudes.max())
-    motion, next_to_last, last = series.max(axis=2).T
-    reach = np.minimum(CREEP * (motion + LEAST_MOTION), 1.0)
-    # The last coefficient passes through zero at a symmetric spot; the one before then foretells it.
-    foretold = (next_to_last / reach) ** (1 / (DEGREE - 1)) * (0.3 / TOLERANCE) ** (1 / DEGREE)
-    pieces: Array = np.maximum((last / reach / TOLERANCE) ** (1 / DEGREE), foretold)
+    return _demand(_ROWS @ orbit.pieces, orbit.extents)
+
+
+@kernel
+def _demand(series: Array, extents: Array) -> Array:
+    floor, pieces = 0.0, np.empty(len(series))
+    for extent in extents:
+        floor = max(floor, 1e-3 * extent)  # for a variable that keeps still
+    for k in range(len(series)):
+        motion = next_to_last = last = 0.0
+        for a in range(len(extents)):
+            motion = max(motion, abs(series[k, 0, a]) / (extents[a] + floor))
+            next_to_last = max(next_to_last, abs(series[k, 1, a]) / (extents[a] + floor))
+            last = max(last, abs(series[k, 2, a]) / (extents[a] + floor))
+        reach = min(CREEP * (motion + LEAST_MOTION), 1.0)
+        # The last coefficient passes through zero at a symmetric spot; the one before then foretells it.
+        foretold = 0.3 * (next_to_last / reach) ** (DEGREE / (DEGREE - 1))
+        pieces[k] = (max(last / reach, foretold) / TOLERANCE) ** (1 / DEGREE)
     return pieces
 
 

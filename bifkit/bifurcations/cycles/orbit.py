@@ -99,7 +99,8 @@ class Orbit:
         return Orbit(edges, np.concatenate((self.values, self.values[1:])))
 
     def mean(self) -> Array:
-        return self.steps @ (TO_LEGENDRE[0] @ self.pieces) / self.period
+        mean: Array = self.steps @ (TO_LEGENDRE[0] @ self.pieces) / self.period
+        return mean
 
     def extremes(self) -> Array:
         """The least and the greatest value of each variable, in two rows."""

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from bifkit.bifurcations.cycles.report import Report
 from bifkit.bifurcations.cycles.simulated import seed_of_trace
-from bifkit.bifurcations.cycles.tracing import Report, Seed, Tracer, model_at
+from bifkit.bifurcations.cycles.tracing import Seed, Tracer, model_at
 from bifkit.errors import BifkitWarning, ComputationError, InputError, interruptible
 from bifkit.models.model import Bounds, FlowModel, checked_bounds
 from bifkit.models.stepping import positive_number

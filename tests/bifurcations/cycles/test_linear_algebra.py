@@ -41,12 +41,13 @@ def test_the_period_converges_with_order_twelve():
     run = solve_ivp(
         lambda _, z: [z[1], (1 - z[0] ** 2) * z[1] - z[0]], (0, period), [2.00862, 0], dense_output=True
     )
-    for intervals in (10, 20):
+    meshes = range(6, 31, 2)
+    for intervals in meshes:
         problem = CycleProblem(model, {"mu": (0, 2)}, None)
         orbit = sampled(lambda t: list(run.sol(t)), np.linspace(0, period, intervals + 1))
         errors.append(abs(math.exp(starts.near(problem, orbit, np.ones(1), True).u[-2]) - period))
-    assert errors[1] < 1e-9
-    assert errors[0] / errors[1] > 2**10
+    order = -np.polyfit(np.log(meshes), np.log(errors), 1)[0]  # the error's sign wavers, hence the fit
+    assert order == pytest.approx(12, abs=1.5), errors
 
 
 def test_the_mesh_gathers_at_a_layer_and_meets_its_tolerance():
