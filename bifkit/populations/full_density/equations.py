@@ -14,6 +14,7 @@ from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.models.equations import Equations, Local
 from bifkit.populations.closure.response import hopf_mode
 from bifkit.populations.full_density.generator import Fields
+from bifkit.populations.full_density.meshing import SILENT
 from bifkit.populations.full_density.profiles import steady_profiles
 from bifkit.populations.full_density.resolution import Resolution, resolve
 from bifkit.populations.full_density.response import SteadyDensity
@@ -23,7 +24,6 @@ from bifkit.populations.population import Population
 from bifkit.populations.steady import steady_points
 
 STEP = 1e-5  # relative, for central differences of the coefficients, which it leaves good to 1e-10
-SILENT = 1e-42  # the mesh resolves no lower rate; see meshing.DEEPEST
 
 
 class DensityEquations(Equations):

@@ -9,6 +9,7 @@ from bifkit.populations.population import Population
 
 # In units of D. Past a barrier this high a neuron fires less than once in 1e43, and nothing is resolved.
 DEEPEST = 100.0
+SILENT = 1e-42  # the lowest rate that has a meaning, therefore
 
 
 class Landscape:

@@ -52,7 +52,14 @@ class Setting:
             max(targets.max() - w, 0.0) if w_jump <= 0 else np.inf,
         )
         extent = steady.grid.rows.extent(steady.masses)
-        shape = Shape(deviation, float(third) / deviation**3, w_jump, rate * steady.tau, bounds, extent)
+        shape = Shape(
+            deviation,
+            float(third) / deviation**3,
+            w_jump + _upswing(steady),
+            rate * steady.tau,
+            bounds,
+            extent,
+        )
         return cls(cells, steady.s, w, shape, steady.tau)
 
     @classmethod
@@ -97,6 +104,17 @@ class Setting:
 
     def solve(self, grid: Grid) -> SteadyDensity:
         return SteadyDensity(grid, self.cells, self.s, self.w)
+
+
+def _upswing(steady: SteadyDensity) -> float:
+    """Roughly, what the rise of W∞ adds to w while a neuron runs up to the peak."""
+    mesh, fields = steady.grid.mesh, steady.generator.fields
+    row = np.abs(steady.grid.rows.offsets).argmin()
+    velocity, speed = fields.velocity[0, mesh.reset :, :, row], fields.speed[0, mesh.reset :, :, row]
+    times = (
+        mesh.weights[mesh.reset :] * (velocity > 0) / np.hypot(velocity, 3 * fields.diffusion[0] ** (2 / 3))
+    )
+    return float(np.vdot(times, speed - speed[0, 0]))
 
 
 def within(first: float, second: float, ratio: float) -> bool:

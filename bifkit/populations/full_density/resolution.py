@@ -9,7 +9,7 @@ import numpy as np
 from bifkit.errors import ComputationError, Undefined
 from bifkit.populations.full_density.elements import ORDER
 from bifkit.populations.full_density.generator import Grid
-from bifkit.populations.full_density.meshing import Landscape
+from bifkit.populations.full_density.meshing import SILENT, Landscape
 from bifkit.populations.full_density.planning import RARE, Planner, Rung, Setting, within
 from bifkit.populations.full_density.response import Response, SteadyDensity
 from bifkit.populations.full_density.rows import Moments, Stencils
@@ -17,6 +17,7 @@ from bifkit.populations.full_density.spectrum import leading_eigenvalues, persis
 from bifkit.populations.population import Population
 
 FAST_SHARE = 1 / 200  # the response at 2πν is a resonance, which magnifies errors by about this much
+RARE_SHARE = 1 / 500  # of the errors of the rarest firing, whose rate is then good to a tenth
 WATCHED_SHARE = 1 / 2  # an error in the response at a Hopf frequency is as large a one in g
 
 
@@ -97,11 +98,14 @@ class _Trial:
             steady.generator.outflow(Response(steady, 1j * omega).uncoupled(source)) for omega in weights
         ]
         self._answers = np.append(steady.rate, direct + np.sum(answers, axis=1))
-        self._weights = np.array([1.0, *weights.values()]) * spikes / (spikes + RARE)
+        self._weights = np.array([1.0, *weights.values()])
+        self._spikes = abs(steady.rate) * tau if abs(steady.rate) > 1e4 * SILENT else 0.0
 
     def differs(self, other: "_Trial") -> float:
         sizes = np.maximum(np.abs(self._answers), np.abs(other._answers)) + 1e-300
-        return float((self._weights * np.abs(self._answers - other._answers) / sizes).max())
+        spikes = max(self._spikes, other._spikes)
+        share = max(spikes / (spikes + RARE), RARE_SHARE) if spikes else 0.0
+        return float(share * (self._weights * np.abs(self._answers - other._answers) / sizes).max())
 
     def grows_falsely(self, finer: "_Trial") -> bool:
         """Moments may have unstable modes of their own where W∞ varies much within one spike."""

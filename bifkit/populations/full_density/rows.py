@@ -23,16 +23,20 @@ class Shape(NamedTuple):
 
     deviation: float  # of w
     skewness: float
-    w_jump: float
+    jump: float  # what one spike adds to w, on its upswing and at the reset
     spikes: float  # θ, the number that a neuron fires in one τ_W
     bounds: tuple[float, float] = (np.inf, np.inf)  # how far w can ever lie below and above the mean
     extent: tuple[float, float] | None = None  # of the rows that it needs, below and above the mean
 
-    def likely_extent(self) -> tuple[float, float]:
+    def reach(self) -> Array:
+        """The extent, or a guess at it. Neurons that have just fired count however few they are."""
+        jump = np.array([-self.jump, self.jump])
+        if self.extent:
+            return np.maximum(self.extent, 1.5 * jump / (1 + 2 * self.spikes))
         width, share = self.beta_law(32)
-        tail = 5.5 * self.deviation
-        low = min(1.2 * width * share, max(tail, -2.2 * self.w_jump))
-        return low, min(1.2 * width * (1 - share), max(tail, 2.2 * self.w_jump))
+        return np.minimum(
+            1.2 * width * np.array([share, 1 - share]), np.maximum(5.5 * self.deviation, 2.2 * jump)
+        )
 
     def beta_law(self, concentration: float) -> tuple[float, float]:
         """The width of a beta law of this shape, and the share of that width which lies below the mean.
@@ -43,8 +47,8 @@ class Shape(NamedTuple):
         least = 4 * (concentration + 1)
         width = self.deviation * np.sqrt(least + ((concentration + 2) * self.skewness / 2) ** 2)
         side = self.skewness
-        if width < 2 * abs(self.w_jump):
-            width, side = 2 * abs(self.w_jump), self.w_jump
+        if width < 2 * abs(self.jump):
+            width, side = 2 * abs(self.jump), self.jump
         product = least * (self.deviation / width) ** 2
         share = product / (1 + np.sqrt(max(1 - product, 0.0))) / 2
         return width, share if side >= 0 else 1 - share
@@ -118,7 +122,7 @@ class Stencils(Rows):
     def __init__(self, count: int, shape: Shape) -> None:
         super().__init__()
         # More rows reach a little further too, so that comparing two counts tests the ends as well.
-        wanted = np.multiply(shape.extent or shape.likely_extent(), (count / 32) ** 0.3)
+        wanted = shape.reach() * (count / 32) ** 0.3
         possible = np.multiply(shape.bounds, 1 + 2 / count) + shape.deviation / count
         low, high = np.minimum(wanted, possible)
         self._open_ends = wanted < possible
