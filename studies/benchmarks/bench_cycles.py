@@ -1,5 +1,6 @@
 """Cycles: the Morris-Lecar branch beside AUTO-07p, and how time and memory grow."""
 
+import math
 import tempfile
 import tracemalloc
 from collections.abc import Callable, Sequence
@@ -93,7 +94,7 @@ def _newton_cost(model: bk.System, fold: bk.Point, intervals: int) -> tuple[floa
     def step() -> None:
         problem.linearise(u).solve(np.ones(len(u)), np.ones((len(u), 2)))
 
-    time = seconds(step, 40)
+    time = seconds(step, 15)
     tracemalloc.start()
     step()
     peak = tracemalloc.get_traced_memory()[1]
@@ -115,12 +116,12 @@ def run(quick: bool) -> list[Row]:
     model = bk.System(EQUATIONS, {"I": 50.0}, REST)
     hopf = bk.equilibria(model, BOUNDS).points[0]
     branch = bk.cycles(hopf, BOUNDS)
-    (time, peak), (more_time, more_peak) = (_newton_cost(model, branch.points[0], n) for n in (200, 1600))
-    growth = "A Newton step for a cycle, 1,600 intervals over 200"
+    (time, peak), (more_time, more_peak) = (_newton_cost(model, branch.points[0], n) for n in (100, 6400))
+    growth = "A Newton step for a cycle, from 100 to 6,400 intervals: exponent of the"
     rows = [
         _beside_auto(hopf, branch, quick),
-        Row(f"{growth}: time", more_time / time, at_most=12, detail="8 is linear"),
-        Row(f"{growth}: memory", more_peak / peak, at_most=8.5, detail="8 is linear"),
+        Row(f"{growth} time", math.log(more_time / time, 64), at_most=1.2, detail="1 is linear"),
+        Row(f"{growth} memory", math.log(more_peak / peak, 64), at_most=1.05, detail="1 is linear"),
         _memory_over_orbits(hopf),
     ]
     if not quick:

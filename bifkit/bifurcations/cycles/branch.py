@@ -12,11 +12,13 @@ from bifkit.bifurcations.cycles import meshing
 from bifkit.bifurcations.cycles.collocation import Collocation
 from bifkit.bifurcations.cycles.orbit import subdivided
 from bifkit.bifurcations.cycles.problem import PACE, SCOUTING, CycleProblem
-from bifkit.bifurcations.cycles.survey import Cycle
+from bifkit.bifurcations.cycles.survey import Cycle, Survey
 from bifkit.continuation.corrector import correct_along, length
+from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.problem import Event
 from bifkit.continuation.segment import FLANK, Segment, Zero
 from bifkit.errors import ComputationError
+from bifkit.models.arrays import Array
 from bifkit.models.model import Bounds, FlowModel
 from bifkit.results.curve import POINT_NAMES
 
@@ -27,6 +29,8 @@ CLEAR_SLOPE = 2e-4  # a smaller share of the tangent may be the mesh's error
 LOCATED = 1e-7  # the mesh is halved until a special point moves by less than this, in scaled units
 FAINT = 1e-5  # a test that stays this near zero is on a family of neutral cycles, and crosses nothing
 MOST_HALVINGS = 3
+MOST_POINTS = 60
+LINGERING = 3.0  # in scaled units a period; an orbit that is slower somewhere may be near an equilibrium
 # Steps close in on a test's zero only down to this value. Where a multiplier touches 1, at a pitchfork of
 # cycles, they would otherwise end on the singular point and might leave it by the wrong branch.
 CLOSE_ENOUGH = 3e-3
@@ -63,6 +67,7 @@ class BranchProblem(CycleProblem):
         """A branch that only scouts for the starts of curves takes longer steps, and estimates no errors."""
         super().__init__(model, bounds, max_period)
         self.pace, self._scouting = SCOUTING if scouting else PACE, scouting
+        self._found = 0
         self._kinds = ("LPC", "PD", "NS") if len(self.flow.names) > 2 else ("LPC",)
 
     def test(self, kind: str, node: Cycle) -> float:
@@ -81,6 +86,20 @@ class BranchProblem(CycleProblem):
             **super().tests(node),
             **{kind: value for kind, value in values.items() if abs(value) > least},
         }
+
+    def step_units(self, survey: Survey) -> Array:
+        """Near a saddle-focus, folds come at every half turn that the period adds; no step may hold two."""
+        point, speed = survey.slowest
+        units = self.tail_scales.copy()
+        if len(self._kinds) > 1 and speed < LINGERING and survey.multipliers.trusted:
+            omega = np.linalg.eigvals(survey.node.linear.jacobians[point]).imag.max()
+            units[0] /= max(1.0, units[0] * self.pace.longest * omega * survey.orbit.period)
+        return units
+
+    def verdict(self, node: Cycle) -> End | None:
+        if self._found >= MOST_POINTS:
+            return End(Stop.STEPS, f"it has met {self._found} special points, as in an endless cascade")
+        return super().verdict(node)
 
     def settle(self, node: Cycle) -> Cycle:
         new = super().settle(node)
@@ -111,21 +130,21 @@ class BranchProblem(CycleProblem):
                 events.append(Event(segment.after, share, Crossing(float(segment.arc(share)[-1]))))
             elif crosses and (kind != "NS" or first.pairs or last.pairs):
                 events += self._located(kind, segment)
+        self._found += len(events)
         return events
 
     def _located(self, name: str, segment: Segment[Collocation]) -> Events:
         test, kind = partial(self.test, name), "LPC" if name == "turn" else name
-        zero, flank = _sharp_zero(test, segment)
-        if zero is None:
-            raise ComputationError(f"a multiplier jumps where a {POINT_NAMES[kind]} point should be")
+        zero, rate = _sharp_zero(test, segment)
         angle = math.pi if kind == "PD" else 0.0
         if kind == "NS":
             nearest = min(self.survey(zero.node).multipliers.pairs, key=_off_circle, default=None)
             if nearest is None or 2 * _off_circle(nearest) > abs(test(zero.node)):
                 return []  # two real multipliers with the product 1
             angle = nearest.imag
-        below, above = (test(segment.at(zero.fraction + side * flank)) for side in (-1, 1))
-        node, error = self._sharpened(name, zero.node, (above - below) / (2 * flank * segment.arc.length))
+        if math.isinf(rate) and (kind == "NS" or not self.survey(zero.node).multipliers.trusted):
+            raise ComputationError(f"a multiplier jumps where a {POINT_NAMES[kind]} point should be")
+        node, error = self._sharpened(name, zero.node, rate)
         error += zero.error[-1] + self.accuracy * self.tail_scales[-1]
         return [Event(node, zero.fraction, Found(kind, float(error), angle))]
 
@@ -150,17 +169,25 @@ def _off_circle(log: complex) -> float:
     return abs(log.real)
 
 
-def _sharp_zero(test: Test, segment: Segment[Collocation]) -> tuple[Zero[Collocation] | None, float]:
-    """The zero and the fraction at which it was flanked. A huge multiplier changes sign in a narrow place."""
+def _sharp_zero(test: Test, segment: Segment[Collocation]) -> tuple[Zero[Collocation], float]:
+    """The zero, and the test's rate of change there.
+
+    A huge multiplier changes sign, and so passes 1 and −1, in a narrow place. If that is too narrow to
+    resolve, the place itself is the answer and the rate is infinite.
+    """
+    if segment.corner:
+        raise ComputationError("a multiplier jumps at a kink")
     low, high = 0.0, 1.0
-    for _ in range(4):
+    for _ in range(3):
         if zero := segment.zero(test, low, high):
-            return zero, FLANK * (high - low)
-        for _ in range(0 if segment.corner else 7):
+            flank = FLANK * (high - low)
+            below, above = (test(segment.at(zero.fraction + side * flank)) for side in (-1, 1))
+            return zero, (above - below) / (2 * flank * segment.arc.length)
+        for _ in range(8):
             middle = (low + high) / 2
             same = (test(segment.at(middle)) > 0) == (test(segment.at(low)) > 0)
             low, high = (middle, high) if same else (low, middle)
-    return None, 0.0
+    return Zero(segment.at(low), low, abs(segment.at(high).u - segment.at(low).u)), math.inf
 
 
 def _secant(problem: CycleProblem, test: Test, node: Cycle, rate: float) -> Cycle:

@@ -42,7 +42,7 @@ class Multipliers:
     @property
     def noise(self) -> float:
         """A logarithm below this cannot be told from zero."""
-        return 3 * self.error + 3e-7
+        return 3 * self.error + 1e-8
 
     def crossing(self, angle: float) -> float:
         """The distance of the nearest from 1 (angle 0) or −1 (angle π), which changes sign as one crosses."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from bifkit.bifurcations.cycles import starts
-from bifkit.bifurcations.cycles.endings import bottleneck
+from bifkit.bifurcations.cycles.endings import ON_CIRCLE, bottleneck
 from bifkit.bifurcations.cycles.problem import SCOUTING, CycleProblem
 from bifkit.bifurcations.cycles.survey import Summary
 from bifkit.continuation.follower import follow
@@ -41,4 +41,6 @@ def outlook(problem: CycleProblem, last: Summary) -> str:
     found = bottleneck(problem.flow, last.orbit, last.values, last.heading)
     if found is None:
         return "no saddle or saddle-node is near yet"
-    return f"{found.describe(problem.flow.names)}, close to {problem.place(last.values)}"
+    # Towards a saddle-node, the distance that is left falls like 1 / T².
+    limit = last.values + (last.heading / 2 if found.kind == ON_CIRCLE else 0.0)
+    return f"{found.describe(problem.flow.names)}, close to {problem.place(limit)}"

@@ -128,12 +128,16 @@ class CycleProblem(Problem[Collocation]):
         survey, old = self.survey(node), node.linear.frame
         growth = np.maximum(survey.orbit.extents, 1.0)
         orbit = survey.orbit.on(edges).scaled(1 / growth)
-        self.adopt(frame := Frame(orbit, old.sizes * growth, self.tail_scales))
+        self.adopt(frame := Frame(orbit, old.sizes * growth, self.step_units(survey)))
         moves, delays = old.motion(survey.orbit, node.tangent, node_times(edges))
         ahead = frame.pack(moves / frame.sizes, node.tangent[old.tail :])
         ahead[frame.stretches][:-1] = (delays[DEGREE::DEGREE] - delays[:-1:DEGREE]) / orbit.steps
         new = correct_along(self, frame.pack(orbit.values, survey.tail), ahead, tolerance)
         return new if self.survey(new).heads_with(survey) else new.reversed()
+
+    def step_units(self, survey: Survey) -> Array:
+        """Those of the tail, for the steps from this cycle."""
+        return self.tail_scales
 
     def tests(self, node: Cycle) -> Mapping[str, float]:
         # The square has the steps close in on a Hopf point, where the equations are singular, and not cross.
@@ -164,7 +168,7 @@ class CycleProblem(Problem[Collocation]):
         # A curve of bifurcations nears its end on a homoclinic curve only like 1 / T.
         drift = FOLD_REACHED * (1 if self.kind == "LC" else 20)
         converged = (abs(survey.heading) < drift * (self.high - self.low)).all()
-        if converged and abs(node.linear.velocities).max(axis=1).min() * survey.orbit.period < CREEPING:
+        if converged and survey.slowest[1] < CREEPING:
             found = survey.bottleneck()
             if found and (found.kind != HOMOCLINIC or found.distance < SADDLE_REACHED):
                 return AT_MAX_PERIOD

@@ -45,19 +45,15 @@ def _one_turn(flow: Flow, state: Array, period: float, extents: Array) -> Orbit:
     from scipy.integrate import solve_ivp  # slow to import
 
     values, sizes = np.empty(0), starts.units(extents, state)
-    normal = flow.velocity(state, values) / sizes**2
-
-    def section(time: float, x: Array) -> float:
-        return float(normal @ (x - state)) if time > 0.1 * period else 1.0
-
-    section.direction = 1  # type: ignore[attr-defined]
-    options = {"events": section, "dense_output": True, "rtol": 1e-9, "atol": 1e-11 * sizes}
+    options = {"dense_output": True, "rtol": 1e-9, "atol": 1e-11 * sizes}
     run = solve_ivp(lambda _, x: flow.velocity(x, values), (0, TURNS * period), state, "LSODA", **options)
-    late = run.t_events[0] > 0.7 * period
-    if not late.any():
+    heights = (run.y.T - state) @ (flow.velocity(state, values) / sizes**2)
+    rising = np.flatnonzero((heights[:-1] < 0) & (heights[1:] >= 0) & (run.t[1:] > 0.7 * period))
+    if not len(rising):
         raise ComputationError("the trace does not come back to where it ended; simulate for longer")
-    misses = np.linalg.norm((run.y_events[0][late] - state) / sizes, axis=1)
-    period = run.t_events[0][late][np.argmax(misses < 3 * misses.min() + 1e-4)]
+    returns = run.t[rising] + np.diff(run.t)[rising] * heights[rising] / -np.diff(heights)[rising]
+    misses = np.linalg.norm((run.sol(returns).T - state) / sizes, axis=1)
+    period = returns[np.argmax(misses < 3 * misses.min() + 1e-3)]
     times = np.append(run.t[run.t < period], period)
     marks = np.linspace(0, len(times) - 1, min(max(len(times) // DEGREE, meshing.FEWEST), meshing.MOST) + 1)
     edges = np.interp(marks, np.arange(len(times)), times)

@@ -81,6 +81,12 @@ class Survey:
         tangent = self.node.tangent[self.frame.tail :]
         return tangent[self._free] / (tangent[0] or math.nan)
 
+    @cached_property
+    def slowest(self) -> tuple[int, float]:
+        """The Gauss point at which the orbit is slowest, and how far that speed would take it in a period."""
+        speeds = np.vecdot(self.node.linear.velocities, self.node.linear.velocities)
+        return int(speeds.argmin()), math.sqrt(speeds.min()) * self.orbit.period
+
     def bottleneck(self) -> Bottleneck | None:
         orbit = self.orbit.scaled(self.frame.sizes)
         return bottleneck(self.node.linear.field.flow, orbit, self.tail[self._free], self.heading)

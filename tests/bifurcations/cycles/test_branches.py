@@ -145,6 +145,16 @@ def test_stability_is_unknown_once_the_orbit_is_within_rounding_of_its_saddle(cl
     assert (curve["stable"][curve["period"] < 5] == 0).all()
 
 
+def test_no_fold_is_skipped_on_the_way_to_a_saddle_focus():
+    equations = {"x": "a*(y - x**3 + 0.2*x)", "y": "x - y + z", "z": "-14*y"}
+    model = bk.System(equations, {"a": 3.0}, {"x": 0.45, "y": 0, "z": -0.45})
+    curve = bk.cycles(hopf(model, {"a": (2, 12)}), {"a": (2, 12)}, 12)
+    omega = np.linalg.eigvals([[0.2 * curve["a"][-1], curve["a"][-1], 0], [1, -1, 1], [0, -14, 0]]).imag.max()
+    for kind in ("LPC", "PD"):  # Shilnikov: one of each for every half turn about the saddle
+        periods = [point.period for point in curve.points if point.kind == kind and point.period > 5]
+        assert np.diff(periods) == pytest.approx([np.pi / omega] * 5, rel=0.01)
+
+
 def test_doublings_cascade_at_feigenbaums_rate(classic):
     point, values = hopf(classic["rossler"], {"a": (0, 0.39)}), []
     for _ in range(4):
