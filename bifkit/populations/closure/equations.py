@@ -17,7 +17,7 @@ from bifkit.populations.stationary.state import diffusion
 
 HARMONICS = 3  # of the firing rate that are examined without noise, where none of them is damped
 HARMONICS_AT_LOW_NOISE = 6  # where sigma is a free parameter
-_SLOWEST = 1e-3  # without noise, the least rate, in units of 1 / τ_s, whose delay the mesh can follow
+_SLOWEST = 1e-3  # without noise, the least rate · τ_s whose delay the mesh can follow
 _DIFFERENCE = 1e-5  # relative; it balances the noise of the mesh against the bend of exp(−λ / ν)
 
 
@@ -161,5 +161,4 @@ def central_gradient(
         (above.characteristic(lam) - below.characteristic(lam)) / gap for above, below, gap in neighbours
     ]
     slopes.append((local.characteristic(lam + step) - local.characteristic(lam - step)) / (2 * step))
-    gradient: ComplexArray = left @ np.array(slopes) @ right
-    return gradient
+    return np.asarray(left @ np.array(slopes) @ right, dtype=complex)

@@ -35,7 +35,7 @@ def first_lyapunov(
     outer, _, inner = np.linalg.svd(matrix(lam))
     left, right = outer[:, 1].conj(), inner[1].conj()
 
-    def term(state: ComplexArray, effects: ComplexArray, densities: ComplexArray) -> _Term:
+    def term(state: AnyArray, effects: ComplexArray, densities: ComplexArray) -> _Term:
         amounts = np.append(state, 1.0)
         _, of_W, of_tau = effects @ amounts
         return _Term(response.drift(state), np.tensordot(amounts, densities, 1), of_W - state[1], of_tau)

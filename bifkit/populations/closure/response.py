@@ -143,7 +143,7 @@ class DensityResponse(Response):
         if self.rate < 1e-20 / self.mean_tau:  # the mesh may have cut the barrier short
             return np.zeros(len(omega), dtype=complex)
         self.resolve(float(omega.max()))
-        scale, sustained, passage = self._uncoupled(1j * omega)
+        scale, sustained, passage = self._uncoupled(np.asarray(1j * omega, dtype=complex))
         # With a wall at the reset there is a second form, which keeps its digits however small P̂ is.
         transform: ComplexArray = (passage - 1j * omega * sustained) / passage
         return transform if self._fed < self._mesh.shape[1] else scale / passage

@@ -33,7 +33,7 @@ class ClosureRun(Run):
         self._kept: list[tuple[Array, Array, Mapping[str, Array]]] = []
 
     def advance(self, times: Array) -> Mapping[str, Array]:
-        numbers = self._samples + np.arange(len(times))
+        numbers = self._samples + np.arange(len(times), dtype=float)
         self._samples += len(times)
         while self._samples > self._most * self._stride:
             self._stride *= 2

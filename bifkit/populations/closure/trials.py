@@ -50,7 +50,7 @@ class Trials:
         resolution, finest = 1, FINEST if self._noisy else FINEST_NOISELESS
         try:
             coarse = self._scout()
-            times = self._interval * np.arange(coarse.shape[1])
+            times = self._interval * np.arange(coarse.shape[1], dtype=float)
             while True:
                 fine = self.scheme(resolution).run(times, [])[0]
                 gap = _distance(times, coarse, fine)
@@ -72,7 +72,7 @@ class Trials:
         for _ in range(MOST_DEEPENINGS):
             scheme, columns = self.scheme(0.5), np.empty((4, 0))
             for length in LENGTHS:
-                times = self._interval * np.arange(columns.shape[1], length * SAMPLES)
+                times = self._interval * np.arange(columns.shape[1], length * SAMPLES, dtype=float)
                 watched = range(0, len(times) if is_open else 0, 2)
                 columns = np.hstack([columns, scheme.run(times, watched)[0]])
                 if _shows_habit(columns[1] if np.ptp(columns[1]) else columns[0]):

@@ -92,7 +92,8 @@ class RootFinder:
         found: list[complex] = []
 
         def deflated(points: ComplexArray) -> ComplexArray:
-            return problem.function(points) / np.prod(points[:, None] - known, axis=1)
+            factors: ComplexArray = np.prod(points[:, None] - known, axis=1)
+            return problem.function(points) / factors
 
         for root in polished(deflated, guesses, problem.slow, _TOLERANCE):
             same = 100 * _TOLERANCE * max(abs(root), problem.slow)

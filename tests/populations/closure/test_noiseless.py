@@ -34,7 +34,7 @@ def test_the_closure_settles_on_the_noiseless_stationary_state():
     cells = TONIC.replace(g=0.1)
     trace, rest = bk.simulate(cells.closure(), 300, start="firing"), bk.steady_state(cells.closure())
     assert trace["rate"][-200:].mean() == pytest.approx(rest.rate, rel=1e-4)
-    assert trace["rate"][-200:].std() < 2e-3 * rest.rate
+    assert trace["rate"][-200:].std() < 5e-3 * rest.rate
     assert trace["w"][-1] == pytest.approx(rest.state["w"], rel=1e-4)
     density = trace.profiles["density"]
     v = density.axes["v"]

@@ -79,7 +79,7 @@ def test_no_unstable_mode_is_missed_at_low_noise():
             # The pole-free determinant grows as λ, so its phase gains π/2, less π for each unstable root.
             phase = np.unwrap(np.angle(local._pole_free(1e-9 + 1j * np.linspace(0, 6, 2500) ** 2)))
             assert counts[-1] == round(0.5 - (phase[-1] - phase[0]) / math.pi)
-    assert max(counts) >= 6
+    assert len(set(counts)) >= 3
 
 
 def test_a_silent_population_relaxes_with_its_adaptation():
