@@ -1,8 +1,8 @@
 """Where a network of 20,000 starts to burst, and how far from there each reduced level puts it.
 
-Near the onset, finite-size noise keeps the critical oscillation going at a small, wandering amplitude. Its
-power P, taken over one cycle after another, obeys ΔP = noise + growth·P on average, and the network's onset
-is where the fitted growth vanishes. It is subcritical if bursts that start from rest last on its stable side.
+Near the onset, finite-size noise keeps the critical oscillation going at a small, wandering amplitude. From
+one cycle to the next its power P becomes P·exp(growth) + noise on average, and the network's onset is where
+the fitted growth vanishes. It is subcritical if bursts that start from rest last on its stable side.
 """
 
 from pathlib import Path
@@ -21,7 +21,7 @@ STEP = 0.125  # half of the network's default; the first place and the rates are
 CYCLES = 16  # of one run, which is short because a subcritical one is lost once it bursts
 REACH = 0.5  # the runs spread as far as the power is predicted to grow or fall by this much in a cycle
 SIDES = (-0.3, 0.3, 1.0)  # where the final amplitude is measured, in that reach from the onset
-SMALL = 0.12  # the largest standard deviation of s, as a share of its mean, that counts as a small amplitude
+SMALL = 0.04  # a power counts as small until the predicted l1 would change its growth by this much
 
 
 class Place(NamedTuple):
@@ -68,54 +68,56 @@ def hopf_points(model: Any, place: Place) -> list[bk.Point]:
     return [point for point in bk.equilibria(model, {place.free: place.bounds}).points if point.kind == "H"]
 
 
-def powers(cells: bk.Population, neurons: int, seed: int, period: float, step: float) -> Array:
-    """The power of one run in each cycle, as a share of the largest that is small, until it passes that."""
-    network = cells.network(neurons, seed)
+def powers(network: Any, period: float, step: float, small: float) -> Array:
+    """The power of one run in each cycle, in units of `small`, until just after it passes that."""
     trace = bk.simulate(network, CYCLES * period, start="firing", step=step, interval=period / 32)
-    s = trace["s"][: 32 * CYCLES].reshape(CYCLES, 32)[1:]  # the other modes die out in the first cycle
-    power: Array = 2 * abs(np.fft.rfft(s)[:, 1] / 32) ** 2 / (SMALL * s.mean(axis=1)) ** 2
+    cycles = np.array([trace[name][: 32 * CYCLES].reshape(CYCLES, 32) for name in ("s", "w")])
+    power: Array = (abs(np.fft.rfft(cycles)[..., 1] / 32) ** 2).sum(axis=0)[
+        1:
+    ] / small  # other modes die first
     large = np.flatnonzero(power > 1)
     return power[: large[0] + 3] if len(large) else power
 
 
-def fit(offsets: Array, runs: list[Array]) -> tuple[float, Array]:
-    """The offset at which the growth vanishes, and the growth as a polynomial."""
-    x = np.concatenate(
-        [np.full(max(len(run) - 2, 0), offset) for offset, run in zip(offsets, runs, strict=True)]
-    )
-    before, now, after = (np.concatenate([run[k : len(run) - 2 + k] for run in runs]) for k in range(3))
-
-    def terms(P: Array) -> Array:
-        return np.array([P * x**2, P * x, P, np.ones_like(P)])
-
-    # A cycle's own power shares noise with its change, so the cycle before serves as the instrument.
-    instruments = terms(before) / (before + np.median(before))
-    coefficients = np.linalg.lstsq(instruments @ terms(now).T, instruments @ (after - now))[0]
-    growth = coefficients[:3].astype(float)
-    return float(min(np.roots(growth), key=abs).real), growth
+def fit(offsets: Array, runs: list[Array]) -> tuple[float, float, Array]:
+    """The growth as a + b × offset, and its value in eight bins of the offset, to judge the fit by."""
+    x = np.repeat(offsets, [len(run[2:]) for run in runs])
+    before, now, after = (np.concatenate([run[k:][: len(run[2:])] for run in runs]) for k in range(3))
+    # A cycle's own power shares noise with the next one's, so the cycle before serves as the instrument.
+    instruments = np.array([before, before * x, np.ones_like(x)]) / (before + np.median(before))
+    a = b = noise = 0.0
+    for _ in range(12):
+        grown = now * np.exp(a + b * x)
+        slopes = instruments @ np.array([grown, grown * x, np.ones_like(x)]).T
+        a, b, noise = (a, b, noise) + np.linalg.lstsq(slopes, instruments @ (after - grown - noise))[0]
+    ends, starts = (np.histogram(x, 8, weights=instruments[0] * P)[0] for P in (after - noise, now))
+    with np.errstate(all="ignore"):
+        return a, b, np.log(ends / starts)
 
 
 def network_onset(place: Place, hopf: bk.Point, neurons: int, count: int, step: float) -> dict[str, Any]:
     """Fits `count` runs on both sides of the predicted onset. The error is a standard one, by resampling."""
-    assert hopf.omega
+    assert hopf.omega and hopf.l1
     centre, period = hopf.parameters[place.free], 2 * np.pi / hopf.omega
     nudge = 1e-3 * (place.bounds[1] - place.bounds[0])
     eigenvalues = bk.steady_state(place.at(centre + nudge).full_density()).eigenvalues
     slope = eigenvalues[np.argmin(abs(eigenvalues - 1j * hopf.omega))].real / nudge
     width = REACH / (2 * period * slope)  # its sign points to the unstable side
     offsets = np.linspace(-1, 1, count)
-    runs = [
-        powers(place.at(centre + x * width), neurons, seed, period, step) for seed, x in enumerate(offsets)
-    ]
-    zero, growth = fit(offsets, runs)
+    networks = [place.at(centre + x * width).network(neurons, seed) for seed, x in enumerate(offsets)]
+    runs = [powers(network, period, step, SMALL / (4 * np.pi * abs(hopf.l1))) for network in networks]
+    a, b, binned = fit(offsets, runs)
     draws = np.random.default_rng(0).integers(count, size=(200, count))
-    error = np.std([fit(offsets[draw], [runs[k] for k in draw])[0] for draw in draws])
+    others = np.array([fit(offsets[draw], [runs[k] for k in draw])[:2] for draw in draws])
+    bins = np.linspace(-7 / 8, 7 / 8, 8)
     return {
-        "onset": centre + zero * width,
-        "onset_error": error * abs(width),
+        "onset": centre - a / b * width,
+        "onset_error": np.std(others[:, 0] / others[:, 1]) * abs(width),
         "width": width,
-        "values": centre + offsets * width,
-        "growth": np.polyval(growth, offsets),
+        "slope_over_predicted": b / REACH,
+        "values": centre + bins * width,
+        "growth": binned,
+        "fitted": a + b * bins,
     }
 
 
@@ -191,7 +193,7 @@ def table(rows: list[dict[str, Any]]) -> str:
 
 
 def run(out: Path, quick: bool) -> dict[str, Any]:
-    neurons, count, duration = (5000, 8, 400) if quick else (20_000, 48, 4000)
+    neurons, count, duration = (5000, 10, 400) if quick else (20_000, 48, 4000)
     rows = [onset_row(place, neurons, count, quick) for place in PLACES[: 1 if quick else None]]
     (out / "onset.md").write_text(table(rows), encoding="utf-8")
 
@@ -200,8 +202,10 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
     )
     for ax, row in zip(axes.flat, rows, strict=True):
         ax.axhline(0, color="0.8")
-        ax.plot(row["values"], row["growth"], "k", label="network")
-        ax.errorbar(row["onset"], 0, xerr=2 * row["onset_error"], fmt="ko", capsize=3)
+        ax.plot(row["values"], row["growth"], "k.", label="network")
+        ax.plot(row["values"], row["fitted"], "k", linewidth=0.8)
+        ax.locator_params(nbins=5)
+        ax.errorbar(row["onset"], 0, xerr=2 * row["onset_error"], fmt="k|", capsize=3)
         for index, (label, value) in enumerate(row["levels"].items()):
             ax.axvline(value, color=f"C{index}", linestyle="--" if index else "-", label=label)
         ax.set(title=row["place"], xlabel=row["free"], ylabel="growth of the power in a cycle")

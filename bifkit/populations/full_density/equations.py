@@ -24,6 +24,7 @@ from bifkit.populations.population import Population
 from bifkit.populations.steady import steady_points
 
 STEP = 1e-5  # relative, for central differences of the coefficients, which it leaves good to 1e-10
+LONG_STEP = 1e-3  # relative, for those of the Jacobian, whose noise reaches 1e-8 with many rows
 
 
 class DensityEquations(Equations):
@@ -133,6 +134,20 @@ class DensityLocal(Local):
             return step, steady.grid.fields(self.equations.population(u[2:]), steady.s, steady.w)
         except Undefined:
             return 0.0, steady.generator.fields
+
+    def jacobian_gradient(self, left: Array, right: Array) -> Array:
+        """Mixed derivatives commute, so one difference of the Jacobian along `right` gives them all.
+
+        It is central and long, since its sign finds cusps, and short steps would leave too much noise in it.
+        """
+        sizes = np.array([abs(self.steady.s) + 1e-6, 50 * self.resolution.seen.shape.deviation])
+        step = LONG_STEP / np.abs(right / sizes).max()
+        shift = np.append(step * right, np.zeros(len(self.u) - 2))
+        above, below = (
+            DensityLocal(self.equations, self.resolution, self.u + side) for side in (shift, -shift)
+        )
+        gradient: Array = left @ (above.jacobian - below.jacobian) / (2 * step)
+        return gradient
 
     def characteristic(self, lam: complex) -> ComplexArray:
         return np.array([[self.steady.response(lam).characteristic]], dtype=complex)

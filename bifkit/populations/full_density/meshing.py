@@ -87,11 +87,13 @@ class Landscape:
         """What makes the top of each cell upwind for every w up to `highest`."""
         return np.maximum(-np.interp(edges[1:], self.z, self.velocity(s, highest)), 0.0)
 
-    def peak_layer(self, s: float, w: float) -> Array:
-        """The crowding that grades cells geometrically towards the layer at the peak."""
-        width = self.diffusion / (abs(self.velocity(s, w)[-1]) + self.diffusion)
-        crowding: Array = 1.2 / (1 - self.z + 2 * width)
+    def graded(self, place: float, width: float) -> Array:
+        """The crowding that grades cells geometrically towards a feature of this width."""
+        crowding: Array = 1.2 / (np.abs(self.z - place) + 2 * width)
         return crowding
+
+    def peak_layer(self, s: float, w: float) -> Array:
+        return self.graded(1.0, self.diffusion / (abs(self.velocity(s, w)[-1]) + self.diffusion))
 
     def counts(self, crowding: Array, edges: Array) -> Array:
         """How many cells are needed between each pair of `edges`."""

@@ -63,16 +63,22 @@ class DensityRun(Run):
 
         start = firing(cells) if options.start == "firing" else at_rest(cells)
         s, w = start.s, float(start.w.mean())
-        landscape = Landscape(
-            cells, min(cells.lower_end(s, w), p["v_reset"] - 0.05 * self._span * self._open)
-        )
-        self.mesh = Mesh(landscape.divide(fineness * landscape.crowding_in_time(s, w)), ORDER)
+        landscape = Landscape(cells, min(cells.lower_end(s, w), start.v[0] - 0.05 * self._span * self._open))
+        # Neurons that all start at one voltage are given the spread of about one step.
+        together, blur = start.v[0] == start.v[-1], p["sigma"] * math.sqrt(usual / 2) / self._span
+        centre = (start.v[0] - p["v_reset"]) / self._span
+        crowding = np.maximum(landscape.crowding_in_time(s, w), together * landscape.graded(centre, blur))
+        self.mesh = Mesh(landscape.divide(fineness * crowding), ORDER)
         self.spacing = SPACING * landscape.threshold()[1] / fineness
         if (rows := math.ceil(abs(p["w_jump"]) / self.spacing - 0.5)) > 0:
             self.spacing = abs(p["w_jump"]) / rows
 
-        volley = options.start == "firing" and not start.hold
-        across = 1.0 * (self.mesh.nodes > 0) if volley else cells.stationary(s, w).density(self._voltages)
+        if together:
+            across = np.exp(-(((self.mesh.nodes - centre) / blur) ** 2) / 2)
+        elif options.start == "firing" and not start.hold:
+            across = 1.0 * (self.mesh.nodes > 0)  # one volley
+        else:
+            across = cells.stationary(s, w).density(self._voltages)
         self.density = (across / np.vdot(across, self.mesh.weights))[:, :, None].copy()
         self.clock = np.zeros(HELD + 1)
         self.clock[[S, RATE, MEAN_RATE, LOWEST, STEP]] = s, start.rate, start.rate, w, self._longest / 10

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bifkit as bk
+from bifkit.models.equations import Local
 from tests.references import POPULATIONS, population
 
 CH = bk.Population.preset("CH", g=0.3, I=0.1, sigma=0.04)
@@ -111,6 +112,9 @@ def test_derivatives_match_differences():
         assert gradient[index] == pytest.approx(slope, abs=1e-5, rel=1e-5)
     slope = (local.characteristic(lam + 1e-6) - local.characteristic(lam - 1e-6)).item() / 2e-6
     assert gradient[-1] == pytest.approx(slope, rel=1e-6)
+    left, right = np.array([1.0, 0.3]), np.array([1.0, 1.1])
+    forward = Local.jacobian_gradient(local, left, right)
+    assert local.jacobian_gradient(left, right) == pytest.approx(forward, rel=1e-2, abs=1e-3)
 
 
 def test_the_error_estimate_covers_the_error():

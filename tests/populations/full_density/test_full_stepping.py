@@ -83,6 +83,13 @@ def test_records_agree_with_the_columns(domain):
     assert abs(masses @ phases) == pytest.approx(trace["order"], abs=2e-3)
 
 
+def test_it_leaves_rest_when_the_network_does():
+    cells = bk.Population.preset("RS", g=0.55, I=0.012, sigma=0.02)
+    ours, theirs = (bk.simulate(model, 60) for model in (cells.full_density(), cells.network(10_000)))
+    assert ours.t[ours["s"].argmax()] == pytest.approx(theirs.t[theirs["s"].argmax()], abs=2)
+    assert ours["s"].max() == pytest.approx(theirs["s"].max(), rel=0.05)
+
+
 def test_it_says_what_it_cannot_do():
     with pytest.raises(bk.InputError, match="cannot record 'spikes'"):
         bk.simulate(CH.full_density(), 10, record="spikes")
