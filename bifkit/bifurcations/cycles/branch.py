@@ -41,8 +41,9 @@ class Found:
     """A special point of cycles."""
 
     kind: str
-    error: float
-    angle: float = 0.0
+    error: float  # of the parameter
+    period_error: float  # relative
+    angle: float
 
 
 @dataclass(frozen=True)
@@ -144,13 +145,13 @@ class BranchProblem(CycleProblem):
             angle = nearest.imag
         if math.isinf(rate) and (kind == "NS" or not self.survey(zero.node).multipliers.trusted):
             raise ComputationError(f"a multiplier jumps where a {POINT_NAMES[kind]} point should be")
-        node, error = self._sharpened(name, zero.node, rate)
-        error += zero.error[-1] + self.accuracy * self.tail_scales[-1]
-        return [Event(node, zero.fraction, Found(kind, float(error), angle))]
+        node, moved = self._sharpened(name, zero.node, rate)
+        in_period, in_value = (moved + zero.error[-2:] + self.accuracy * self.tail_scales).tolist()
+        return [Event(node, zero.fraction, Found(kind, in_value, in_period, angle))]
 
-    def _sharpened(self, name: str, node: Cycle, rate: float) -> tuple[Cycle, float]:
-        """The zero on finer meshes, and how far its parameter moved at the last halving."""
-        finer, error = copy.copy(self), math.inf
+    def _sharpened(self, name: str, node: Cycle, rate: float) -> tuple[Cycle, Array]:
+        """The zero on finer meshes, and how far log T and the parameter moved at the last halving."""
+        finer, change = copy.copy(self), np.full(2, math.inf)
         while not self._scouting and finer.halvings < MOST_HALVINGS:
             survey, finer.halvings = self.survey(node), finer.halvings + 1
             edges = subdivided(survey.orbit.edges, np.full(survey.frame.count, 2))
@@ -159,10 +160,9 @@ class BranchProblem(CycleProblem):
             except ComputationError:
                 break
             change = abs(finer.survey(node).tail - survey.tail)
-            error = float(change[-1])
             if (change < LOCATED * self.tail_scales).all() or len(edges) > meshing.MOST / 2:
                 break
-        return node, error
+        return node, change
 
 
 def _off_circle(log: complex) -> float:

@@ -29,6 +29,7 @@ from bifkit.models.model import Bounds, FlowModel
 # A torus curve stops at this angle from a strong resonance, where it meets another curve and is singular.
 RESONANT = 5e-3
 SMALLEST = 2e-2  # swing; near a Bautin point the conditioning grows like its power −4
+CRAWL_STEPS, CRAWL = 60, 5e-3  # so many steps that cover less, in scaled units, are lost in rounding
 STIFF_INTERVALS = 100  # at the most, for resolving the decay of v where the orbit itself needs none
 
 
@@ -134,6 +135,12 @@ class CriticalProblem(CycleProblem):
     def demand(self, node: Cycle) -> Array:
         spans = stiffness(node.linear.jacobians, node.linear.steps)[0]
         return np.maximum(super().demand(node), within_budget(spans / REACH, STIFF_INTERVALS))
+
+    def verdict(self, node: Cycle) -> End | None:
+        recent = self._visited[-CRAWL_STEPS:]
+        if len(recent) == CRAWL_STEPS and (np.ptp(recent, axis=0) < CRAWL * self._units()).all():
+            return End(Stop.UNRESOLVED, "the steps have shrunk to a crawl, as they do deep in a canard")
+        return super().verdict(node)
 
     def _modes(
         self, linear: Collocation, borders: tuple[Numbers, Numbers]

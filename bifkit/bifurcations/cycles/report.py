@@ -23,6 +23,7 @@ from bifkit.results.curve import POINT_NAMES, Curve, Point
 # The points of equilibria at which each kind of curve can shrink to nothing.
 SHRINKS_AT = {"LC": ("H",), "LPC": ("GH",), "NS": ("ZH", "HH"), "PD": ("HH",), "FP": ("H",)}
 MOST_DOUBTS = 5
+ROUGH = 1e-6  # a period with a larger relative error is remarked on, since a point's error is the parameter's
 SAME_POINT = 1e-5  # in scaled units
 SAME_END = 2e-2  # in scaled units; the end is extrapolated far better, unless the point is degenerate
 
@@ -117,6 +118,9 @@ def _point(problem: CycleProblem, row: Summary, found: Found) -> Point:
         tuple(values),
         problem.model,
         period=row.orbit.period,
+        note=f"the period is uncertain by {found.period_error:.0e} of itself"
+        if found.period_error > ROUGH
+        else "",
         coefficients={"angle": found.angle} if found.kind == "NS" else {},
         orbit=row.orbit.profile(),
     )
