@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bifkit.errors import Undefined
+from bifkit.errors import ComputationError, Undefined
 from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.models.equations import Equations, Flow, Local
 from bifkit.populations.closure.lyapunov import first_lyapunov
@@ -120,9 +120,13 @@ class ClosureLocal(Local):
             shift = float(self._response.feedback[:, 0] @ self._response.direct)
             asymptote[0] += shift if abs(shift) > fast else 0.0
         ceiling = (self.equations.harmonics + 0.5) * period if period else math.inf
-        return self.equations.finder.leading(
-            Characteristic(function, asymptote, floor, slow, period, ceiling=ceiling)
-        )
+        problem = Characteristic(function, asymptote, floor, slow, period, ceiling=ceiling)
+        try:
+            return self.equations.finder.leading(problem)
+        except ComputationError as error:
+            if period and ceiling == math.inf:  # regular firing, all of whose harmonics were to be counted
+                raise type(error)(f"{error}; the noise may be too weak, so try more, or sigma = 0") from None
+            raise
 
     def first_lyapunov(self, omega: float) -> float:
         if not isinstance(self._response, DensityResponse):
