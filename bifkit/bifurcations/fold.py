@@ -78,7 +78,8 @@ class FoldProblem(SteadyProblem[FoldLinear]):
         return -float(linear.matrix[-1, : self.space.size] @ linear.right) / (left * right * right)
 
     def _unfolding(self, node: Node[FoldLinear]) -> Array:
-        return node.linear.left @ node.linear.local.jacobian[:, self.space.size :] * self.space.widths
+        in_parameters: Array = node.linear.local.jacobian[:, self.space.size :] * self.space.widths
+        return node.linear.left @ in_parameters
 
     def tests(self, node: Node[FoldLinear]) -> Mapping[str, float]:
         return {"cusp": self.cusp_test(node), **nearest_oscillations(node.linear)}

@@ -1,6 +1,6 @@
 """Colours the faces into which curves cut a two-parameter box."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,11 +21,15 @@ def paint(
 ) -> NDArray[np.int8]:
     """The value of `probe`, which should change only across the curves, at every pixel.
 
-    Each face is probed at its deepest point and on a coarse grid. If the answers differ, some boundary has
-    no curve (a switching manifold, say), and further probes close in on it; not far, if `sparing`.
+    Each face is probed at its deepest point, on a coarse grid, and beside loose curves. If the answers
+    differ, some boundary has no curve (a switching manifold, say), and further probes close in on it; not
+    far, if `sparing`.
     """
     low, high = np.array(list(bounds.values())).T
-    clear = ~_drawn(curves, list(bounds), low, high)
+    traces = [_traced(curve, list(bounds), low, high) for curve in curves]
+    clear = np.ones((PIXELS, PIXELS), dtype=bool)
+    for trace in traces:
+        clear[tuple(trace.T)] = False
     faces, _ = ndimage.label(clear)
     depth = ndimage.distance_transform_cdt(clear) if not clear.all() else np.full(clear.shape, PIXELS)
     colours = np.full(clear.shape, -1, dtype=np.int8)
@@ -35,6 +39,14 @@ def paint(
         return probe(low + (np.array(pixel) + 0.5) / PIXELS * (high - low))
 
     coarse = _grid(PIXELS // (2 if sparing else 4))
+    # A curve with one face on both sides has a loose end, round which a region has leaked.
+    coarse += [
+        pixel
+        for trace in traces
+        for pair in _flanks(trace)
+        if faces[pair[0]] == faces[pair[1]]
+        for pixel in pair
+    ]
     for label, box in enumerate(ndimage.find_objects(faces), start=1):
         inside = faces[box] == label
         depths = np.where(inside, depth[box], 0)
@@ -53,17 +65,25 @@ def paint(
     return _nearest(colours, known) if known.any() else colours
 
 
-def _drawn(curves: Iterable[Curve], names: list[str], low: Array, high: Array) -> NDArray[np.bool_]:
-    drawn = np.zeros((PIXELS, PIXELS), dtype=bool)
-    for curve in curves:
-        corners = (
-            np.clip((np.column_stack([curve[name] for name in names]) - low) / (high - low), 0, 1) * PIXELS
-        )
-        along = np.append(0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1)))
-        dense = np.linspace(0, along[-1], int(2 * along[-1]) + 2)
-        rows, columns = (np.interp(dense, along, side).astype(int).clip(0, PIXELS - 1) for side in corners.T)
-        drawn[rows, columns] = True
-    return drawn
+def _traced(curve: Curve, names: list[str], low: Array, high: Array) -> NDArray[np.intp]:
+    """The pixels along a curve, one a row, half a pixel apart."""
+    corners = np.clip((np.column_stack([curve[name] for name in names]) - low) / (high - low), 0, 1) * PIXELS
+    along = np.append(0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1)))
+    dense = np.linspace(0, along[-1], int(2 * along[-1]) + 2)
+    return (
+        np.column_stack([np.interp(dense, along, side) for side in corners.T])
+        .astype(np.intp)
+        .clip(0, PIXELS - 1)
+    )
+
+
+def _flanks(trace: NDArray[np.intp]) -> Iterator[tuple[Pixel, Pixel]]:
+    """Pairs of pixels that face each other across a curve, at a few places along it."""
+    for middle in range(10, len(trace) - 10, max(len(trace) // 5, 1)):
+        down, across = trace[middle + 10] - trace[middle - 10]
+        normal = np.array([-across, down]) * (DEPTH + 2) / max(abs(down), abs(across), 1)
+        first, second = ((trace[middle] + side * normal).astype(int).clip(0, PIXELS - 1) for side in (1, -1))
+        yield (first[0], first[1]), (second[0], second[1])
 
 
 def _grid(spacing: int) -> list[Pixel]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import sympy
@@ -108,12 +109,11 @@ def _predictors() -> Iterator[Row]:
     middle, counts = len(curve) // 2, {}
     for predictor in (predictors.tangent, predictors.secant, predictors.cubic):
         space = Space(curve.model, CO_BOUNDS)
-        calls, at = [], space.equations.at
-        space.equations.at = lambda u, calls=calls, at=at: calls.append(u) or at(u)  # type: ignore
         u = np.array([curve[name][middle] for name in (*CO_STATE, *CO_BOUNDS)])
         space.sizes = u[:3]
-        Boundaries(space, replace(space.pace, predictor=predictor)).hopf(u, curve["omega"][middle])
-        counts[predictor.__name__] = len(calls)
+        with patch.object(space.equations, "at", wraps=space.equations.at) as counted:
+            Boundaries(space, replace(space.pace, predictor=predictor)).hopf(u, curve["omega"][middle])
+        counts[predictor.__name__] = counted.call_count
     for name in ("tangent", "secant"):
         detail = f"{counts[name]} against {counts['cubic']}"
         yield Row(
