@@ -16,7 +16,7 @@ CASES = {
 }
 DURATION = 1000
 SETTLED = 700
-SPARSE = 0.005  # of the fullest bin: the mean in an emptier one is mostly sampling error
+SPARSE = 0.005  # of the fullest bin: in the tail below the reset, an emptier one is mostly sampling error
 
 
 def run(out: Path, quick: bool) -> dict[str, Any]:
@@ -32,10 +32,9 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
         late = trace.t > SETTLED
         active = late & (trace["s"] >= np.quantile(trace["s"][late], 0.9))
         weight = density[active].sum(axis=0)
-        conditional = np.nansum((w * density)[active], axis=0) / np.where(
-            weight > SPARSE * weight.max(), weight, np.nan
-        )
         reset = np.searchsorted(v, cells.parameters["v_reset"])
+        weight[:reset][weight[:reset] < SPARSE * weight.max()] = np.nan
+        conditional = np.nansum((w * density)[active], axis=0) / weight
         w_jump, mean = cells.parameters["w_jump"], trace["w"][active].mean()
 
         for column in ("s", "w"):

@@ -34,7 +34,7 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
 
             ax = bk.plot(scan, ax=rows[row, column], shade=False)
             for diagram in diagrams:
-                bk.plot([curve for curve in diagram.curves if curve.kind == "H"], ax=ax)
+                bk.plot(_bursting_curves(diagram), ax=ax)
             numbers[f"{preset}, sigma = {sigma:g}"] = {
                 diagram.model.label: _findings(diagram, bk.compare(diagram, scan)) for diagram in diagrams
             }
@@ -42,13 +42,17 @@ def run(out: Path, quick: bool) -> dict[str, Any]:
     return numbers
 
 
+def _bursting_curves(diagram: bk.Diagram) -> list[bk.Curve]:
+    """The full density also has Hopf curves of synchronous spiking, which the files keep."""
+    return [curve for curve in diagram.curves if curve.kind == "H" and curve.mode != "spiking"]
+
+
 def _findings(diagram: bk.Diagram, comparison: bk.Comparison) -> dict[str, Any]:
+    points = [point for curve in _bursting_curves(diagram) for point in curve.points]
     return {
         "overlap": comparison.overlap,
         "mean distance": comparison.distance,
-        "Bautin points": [
-            [point.parameters[name] for name in BOX] for point in diagram.points if point.kind == "GH"
-        ],
+        "Bautin points": [[point.parameters[name] for name in BOX] for point in points if point.kind == "GH"],
         "complete": diagram.complete,
         "notes": comparison.notes,
     }

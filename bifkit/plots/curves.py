@@ -12,7 +12,7 @@ from bifkit.models.model import FlowModel, Model
 from bifkit.plots import styles
 from bifkit.plots.canvas import FLAT, Canvas
 from bifkit.plots.members import Member
-from bifkit.plots.shapes import outline, signed_parts, smoothed
+from bifkit.plots.shapes import SUBSTEPS, outline, signed_parts, smoothed
 from bifkit.plots.styles import Style
 from bifkit.results.curve import Curve, Point, Stop
 from bifkit.results.diagram import Diagram
@@ -196,7 +196,8 @@ def _draw_bistable_band(canvas: Canvas, member: Member, diagram: Diagram) -> Non
     stable = {kind: np.zeros(BAND_SAMPLES, dtype=bool) for kind in styles.BRANCHES}
     for curve in diagram.curves:
         if curve.kind in stable:
-            x = smoothed(curve[canvas.x], np.arange(len(curve), dtype=float))[0]
+            rows = np.arange(len(curve))
+            x = np.interp(np.arange(SUBSTEPS * rows[-1] + 1) / SUBSTEPS, rows, curve[canvas.x])
             for sign, part in signed_parts(_looks(curve)[0], _special_rows(curve)):
                 if sign > 0:
                     stable[curve.kind] |= (x[part].min() < samples) & (samples < x[part].max())

@@ -114,8 +114,8 @@ PLAIN = _line("", BLUE, 1.3)
 THIN = _line("", BLUE, 0.7)
 SPIKES = _mark("", INK, ",", 1, rasterized=True)
 
-BOUNDARY = _line("scanned boundary", VERMILION, 1.2, marker="o", markersize=2.2, zorder=3)
-UNCERTAINTY = _line("", VERMILION, 0.5, alpha=0.7)
+BOUNDARY = _line("scanned boundary", VERMILION, 1.2, marker="o", markersize=2.2, zorder=1.9)
+UNCERTAINTY = _line("", VERMILION, 0.5, alpha=0.7, zorder=1.8)
 _DOT: dict[str, Any] = {"markeredgewidth": 0, "zorder": 1.5}
 NODES = {
     **{kind: _mark(kind, VERMILION, "o", 3.2, alpha=0.6, **_DOT) for kind in ("bursting", "oscillating")},
