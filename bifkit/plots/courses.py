@@ -12,7 +12,7 @@ from bifkit.results.trace import Trace
 
 SPECTRUM = ("real part", "eigenvalues")  # the axes of the complex plane
 LISTS = ("neuron", "variable")  # axes that count things, so that a profile over one is a set of lines
-# A density piles up at the wall while the neurons rest; the colours saturate there to show the rest.
+# Between bursts a density piles up at the wall, so in time the colours saturate there to show the bursts.
 COLOURED_QUANTILE = 0.97
 
 
@@ -65,8 +65,8 @@ def draw_profile(canvas: Canvas, member: Member, profile: Profile) -> None:
             member.line(canvas.ax, meshes[0], column, styles.THIN)
     else:
         finite = profile.values[np.isfinite(profile.values)]
-        top = np.quantile(finite, COLOURED_QUANTILE) if len(finite) else None
+        top = np.quantile(finite, COLOURED_QUANTILE) if len(finite) and names[0] == "t" else None
         image = canvas.ax.pcolormesh(*meshes, profile.values.T, cmap="Blues", vmax=top, rasterized=True)
         canvas.name_axes(*names)
-        canvas.colour_bar(image, canvas.y, extend="max")
+        canvas.colour_bar(image, canvas.y, extend="neither" if top is None else "max")
     canvas.ax.margins(x=0)
