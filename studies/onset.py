@@ -176,8 +176,8 @@ def table(rows: list[dict[str, Any]]) -> str:
     lines = [head, ["---"] * len(head)]
     for row in rows:
         onset, in_g = row["onset"], row["free"] == "g"
-        errors = [f"{x / onset - 1:+.1%}" if in_g else f"{x - onset:+.4f}" for x in row["levels"].values()]
-        measured = f"{row['free']} = {onset:.4f} ± {row['onset_error']:.4f}"
+        errors = [f"{x / onset - 1:+.1%}" if in_g else f"{x - onset:+.5f}" for x in row["levels"].values()]
+        measured = f"{row['free']} = {onset:.5f} ± {row['onset_error']:.5f}"
         amplitudes = ", ".join(f"{amplitude:.2f}" for amplitude in row["amplitudes"])
         lines.append(
             [

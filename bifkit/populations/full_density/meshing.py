@@ -72,6 +72,14 @@ class Landscape:
         crowding[below] = crowding[below] / (1 + fallen / 4) + 0.5 * downhill / (1 + fallen / 2)
         return crowding + 1 / self.span_z
 
+    def upswing(self, s: float, w: float) -> Array:
+        """How much the rise of W∞ adds to w in each unit of z, while a neuron runs up to the peak."""
+        velocity, target = self.velocity(s, w), self.cells.W_inf(self._v)
+        rise = (target - target[np.searchsorted(self.z, 0.0)]) / self.cells.tau_W(self._v)
+        running = (velocity > 0) & (self.z > 0)
+        gain: Array = running * rise / np.hypot(velocity, 3 * self.diffusion ** (2 / 3))
+        return gain
+
     def crowding_in_time(self, s: float, w: float) -> Array:
         """For a start at (s, w), and for the thin tail of the density that ignites a burst."""
         threshold, width = self.threshold()

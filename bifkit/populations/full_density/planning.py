@@ -51,11 +51,13 @@ class Setting:
             max(w - targets.min(), 0.0) if w_jump >= 0 else np.inf,
             max(targets.max() - w, 0.0) if w_jump <= 0 else np.inf,
         )
+        landscape = Landscape(cells, cells.parameters["v_reset"])
+        jump = w_jump + float(landscape.upswing(steady.s, w) @ landscape.steps)
         extent = steady.grid.rows.extent(steady.masses)
         shape = Shape(
             deviation,
             float(third) / deviation**3,
-            w_jump + _upswing(steady),
+            jump,
             rate * steady.tau,
             bounds,
             extent,
@@ -100,21 +102,14 @@ class Setting:
         spread = self.shape.deviation
         # Neurons that have just fired wait in a well of their own, lower in v.
         waiting = landscape.crowding(self.s, self.w + 1.5 * spread, spread, 0.0, depth=0.0)
-        return np.maximum(landscape.crowding(self.s, self.w, spread, frequency), waiting)
+        # Where the upswing carries w across the rows, the density is a slanting ridge.
+        gain = np.abs(landscape.upswing(self.s, self.w))
+        slant = gain / (0.45 * max(spread, abs(self.shape.jump) / 4, gain @ landscape.steps / 4))
+        crowding: Array = np.maximum(landscape.crowding(self.s, self.w, spread, frequency), waiting) + slant
+        return crowding
 
     def solve(self, grid: Grid) -> SteadyDensity:
         return SteadyDensity(grid, self.cells, self.s, self.w)
-
-
-def _upswing(steady: SteadyDensity) -> float:
-    """Roughly, what the rise of W∞ adds to w while a neuron runs up to the peak."""
-    mesh, fields = steady.grid.mesh, steady.generator.fields
-    row = np.abs(steady.grid.rows.offsets).argmin()
-    velocity, speed = fields.velocity[0, mesh.reset :, :, row], fields.speed[0, mesh.reset :, :, row]
-    times = (
-        mesh.weights[mesh.reset :] * (velocity > 0) / np.hypot(velocity, 3 * fields.diffusion[0] ** (2 / 3))
-    )
-    return float(np.vdot(times, speed - speed[0, 0]))
 
 
 def within(first: float, second: float, ratio: float) -> bool:
@@ -146,13 +141,15 @@ class Planner:
         penalty = self.landscape.penalty(edges, setting.s, setting.w + rows.offsets[-1])
         return Grid(Mesh(edges, order), rows, penalty)
 
-    def fitted(self, rung: Rung) -> "Planner":
+    def fitted(self, rung: Rung, fineness: float = 1.0) -> "Planner":
         """For the shape that the density shows on these rows, once they are laid for about that shape."""
         planner = self
         for _ in range(6):
             guess = planner.setting
-            steady = guess.solve(planner.grid(rung, 1.0))
+            steady = guess.solve(planner.grid(rung, fineness))
             planner = Planner(Setting.of(steady), self._with_layers)
-            if guess.resembles(planner.setting) and steady.grid.rows.hold(steady.masses):
+            rows, extent = steady.grid.rows, planner.setting.shape.extent
+            snug = extent is None or np.ptp(rows.offsets) < 1.3 * planner.setting.shape.reach().sum()
+            if guess.resembles(planner.setting) and rows.hold(steady.masses) and snug:
                 break
         return planner

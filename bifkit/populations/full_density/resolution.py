@@ -61,6 +61,7 @@ class Resolution:
             now.resembles(then)
             and self.grid.rows.hold(steady.masses)
             and abs(steady.offset) < now.shape.deviation
+            and within(abs(now.s) + RARE, abs(then.s) + RARE, 1.5)  # the first grid is laid at a guess
             and within(p["sigma"], then.cells.parameters["sigma"], 1.2)
             and (not watched or within(watched, self.watched, 1.15))
         ):
@@ -136,7 +137,7 @@ def resolve(cells: Population, s: float, w: float, watched: float, last: Resolut
     for rung in _rungs_after(last):
         try:
             if rung.kind is Stencils:
-                planner, finer = planner.fitted(rung), None
+                planner, finer = planner.fitted(rung, fineness), None
             # A rung's finer rows are the next rung's own.
             trial, finer = finer or _Trial(planner, rung, fineness, ORDER, watched), None
             finer = _Trial(planner, rung.finer(), fineness, ORDER, watched)

@@ -155,8 +155,10 @@ class Stencils(Rows):
     def extent(self, masses: Array) -> tuple[float, float]:
         mean, reaches = masses @ self.offsets, []
         for side, distances in ((masses, mean - self.offsets), (masses[::-1], self.offsets[::-1] - mean)):
+            # Ripples are no tail: they would keep the rows wide, and so coarse enough to ripple.
+            empty = min(NEGLIGIBLE - 3 * side[(distances > 0) & (side < 0)].sum(), 100 * NEGLIGIBLE)
+            last_empty = max(int(np.searchsorted(np.cumsum(np.abs(side)), empty)) - 1, 0)
             # The margin lets the shape change a little, and keeps the short stencils out of the way.
-            last_empty = max(int(np.searchsorted(np.cumsum(np.abs(side)), NEGLIGIBLE)) - 1, 0)
             reach = max(distances[last_empty], distances[0] / 4, distances[0] - distances[1])
             reaches.append(reach * (1.6 if _spills(side) else 1.1))
         return reaches[0], reaches[1]
