@@ -64,8 +64,15 @@ BURSTING = [
 FS = bk.Population.preset("FS", g=1.81, I=0.0661, sigma=0.1)
 
 
-def hopf_points(model: Any, place: Place) -> list[bk.Point]:
-    return [point for point in bk.equilibria(model, {place.free: place.bounds}).points if point.kind == "H"]
+def branches(place: Place) -> list[bk.Curve]:
+    """The steady states along the line at each reduced level, the full density first."""
+    cells = place.at(sum(place.bounds) / 2)
+    models = cells.full_density(), cells.closure(), cells.mean_field(), cells.nu_map()
+    return [bk.equilibria(model, {place.free: place.bounds}) for model in models]
+
+
+def hopf_points(branch: bk.Curve) -> list[bk.Point]:
+    return [point for point in branch.points if point.kind == "H"]
 
 
 def powers(network: Any, period: float, step: float, small: float) -> Array:
@@ -128,18 +135,17 @@ def final_amplitude(cells: bk.Population, neurons: int, duration: float) -> floa
     return float(s.std() / s.mean())
 
 
-def onset_row(place: Place, neurons: int, count: int, quick: bool) -> dict[str, Any]:
-    cells = place.at(sum(place.bounds) / 2)
-    (hopf,) = hopf_points(cells.full_density(), place)
+def onset_row(place: Place, curves: list[bk.Curve], neurons: int, count: int, quick: bool) -> dict[str, Any]:
+    (hopf,) = hopf_points(curves[0])
     row = network_onset(place, hopf, neurons, count, STEP)
     duration = 2 * np.pi / (hopf.omega or 1) * count
     sides = [row["onset"] + offset * row["width"] for offset in SIDES]
     row["amplitudes"] = [final_amplitude(place.at(value), neurons, duration) for value in sides]
     row["hysteresis"] = row["amplitudes"][0] > row["amplitudes"][-1] / 2
-    levels = {"full density": hopf.parameters[place.free]}
-    for model in (cells.closure(), cells.mean_field(), cells.nu_map()):
-        values = [point.parameters[place.free] for point in hopf_points(model, place)]
-        levels[model.label] = min(values, key=lambda value: abs(value - row["onset"]), default=np.nan)
+    levels = {}
+    for curve in curves:
+        values = [point.parameters[place.free] for point in hopf_points(curve)]
+        levels[curve.model.label] = min(values, key=lambda value: abs(value - row["onset"]), default=np.nan)
     if place is PLACES[0] and not quick:
         row["onset_at_default_step"] = network_onset(place, hopf, neurons, count, 2 * STEP)["onset"]
     return {"place": str(place), "free": place.free, "l1": hopf.l1, "levels": levels, **row}
@@ -194,7 +200,9 @@ def table(rows: list[dict[str, Any]]) -> str:
 
 def run(out: Path, quick: bool) -> dict[str, Any]:
     neurons, count, duration = (5000, 10, 400) if quick else (20_000, 48, 4000)
-    rows = [onset_row(place, neurons, count, quick) for place in PLACES[: 1 if quick else None]]
+    lines = [(place, branches(place)) for place in PLACES[: 1 if quick else None]]
+    bk.save([curve for _, curves in lines for curve in curves], out / "onset.nc")
+    rows = [onset_row(place, curves, neurons, count, quick) for place, curves in lines]
     (out / "onset.md").write_text(table(rows), encoding="utf-8")
 
     figure, axes = pyplot.subplots(

@@ -31,12 +31,14 @@ class Shape(NamedTuple):
     def reach(self) -> Array:
         """The extent, or a guess at it. Neurons that have just fired count however few they are."""
         jump = np.array([-self.jump, self.jump])
+        reach: Array
         if self.extent:
-            return np.maximum(self.extent, 1.5 * jump / (1 + 2 * self.spikes))
-        width, share = self.beta_law(32)
-        return np.minimum(
-            1.2 * width * np.array([share, 1 - share]), np.maximum(5.5 * self.deviation, 2.2 * jump)
-        )
+            reach = np.maximum(self.extent, 1.5 * jump / (1 + 2 * self.spikes))
+        else:
+            width, share = self.beta_law(32)
+            tails = np.maximum(5.5 * self.deviation, 2.2 * jump)
+            reach = np.minimum(1.2 * width * np.array([share, 1 - share]), tails)
+        return reach
 
     def beta_law(self, concentration: float) -> tuple[float, float]:
         """The width of a beta law of this shape, and the share of that width which lies below the mean.
