@@ -1,8 +1,9 @@
 """Two discretisations of w. Both keep masses at nodes, the rows, and move them by interpolation.
 
 `Moments` interpolates through all its rows, which is the method of moments in another basis: a dozen rows
-give five digits wherever the response of a neuron is smooth in w. `Stencils` interpolates locally. It needs
-several times as many rows, but converges for any distribution, and its masses are a picture of the density.
+give four digits wherever the response of a neuron is smooth in w. `Stencils` interpolates locally. It needs
+several times as many rows, but is far less particular about the law, and its masses are a picture of the
+density.
 """
 
 from abc import ABC, abstractmethod
@@ -31,14 +32,11 @@ class Shape(NamedTuple):
     def reach(self) -> Array:
         """The extent, or a guess at it. Neurons that have just fired count however few they are."""
         jump = np.array([-self.jump, self.jump])
-        reach: Array
         if self.extent:
-            reach = np.maximum(self.extent, 1.5 * jump / (1 + 2 * self.spikes))
-        else:
-            width, share = self.beta_law(32)
-            tails = np.maximum(5.5 * self.deviation, 2.2 * jump)
-            reach = np.minimum(1.2 * width * np.array([share, 1 - share]), tails)
-        return reach
+            return np.asarray(np.maximum(self.extent, 1.5 * jump / (1 + 2 * self.spikes)))
+        width, share = self.beta_law(32)
+        tails = np.maximum(5.5 * self.deviation, 2.2 * jump)
+        return np.asarray(np.minimum(1.2 * width * np.array([share, 1 - share]), tails))
 
     def beta_law(self, concentration: float) -> tuple[float, float]:
         """The width of a beta law of this shape, and the share of that width which lies below the mean.
