@@ -86,14 +86,12 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
         # names the cache after the function, so the name carries whatever else is compiled in.
         python_function.__qualname__ += _imports_digest(python_function.__globals__)
         jit = numba.njit(**{"cache": True, "nogil": True, "error_model": "numpy", **options})
+        # By default numba writes beside the source, where its files would outlive an uninstall.
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_directory())
         try:
             return cast(Function, jit(python_function))
-        except RuntimeError:  # neither the install nor the home folder is writable
-            usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_directory())
-            try:
-                return cast(Function, jit(python_function))
-            finally:
-                numba.config.CACHE_DIR = usual
+        finally:
+            numba.config.CACHE_DIR = usual
 
     return decorate if function is None else decorate(function)
 

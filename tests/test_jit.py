@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 
-def test_a_kernel_is_cached_until_a_kernel_that_it_calls_changes(tmp_path):
+def test_a_kernel_is_cached_until_a_kernel_that_it_calls_changes(tmp_path, monkeypatch):
     package = tmp_path / "sample"
     package.mkdir()
     header = "from bifkit.jit import kernel\n"
@@ -13,6 +13,7 @@ def test_a_kernel_is_cached_until_a_kernel_that_it_calls_changes(tmp_path):
     def run(value):
         (package / "inner.py").write_text(header + f"@kernel\ndef g(): return {value}\n")
         program = "from sample.outer import f; print(f(), len(f.stats.cache_hits))"
+        monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
         done = subprocess.run([sys.executable, "-Bc", program], cwd=tmp_path, capture_output=True, check=True)
         return done.stdout.split()
 

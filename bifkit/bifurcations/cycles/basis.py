@@ -12,7 +12,7 @@ DEGREE = 6
 
 
 def lobatto(degree: int) -> Array:
-    inner: Array = legendre.legroots(legendre.legder([0] * degree + [1]))
+    inner: Array = legendre.legroots(legendre.legder([0] * degree + [1])).real
     nodes: Array = (np.concatenate(([-1.0], inner, [1.0])) + 1) / 2
     return nodes
 
@@ -45,7 +45,7 @@ WEIGHTS = legendre.leggauss(DEGREE)[1] / 2
 
 # Gauss collocation leaves a very stiff mode undamped, which would spoil its multiplier; Radau's does not.
 # With an odd number of points it keeps the mode's sign too.
-RADAU = Scheme.at(legendre.legroots([0] * DEGREE + [-1, 1]))
+RADAU = Scheme.at(legendre.legroots([0] * DEGREE + [-1, 1]).real)
 
 # The first two derivatives at the end, from the values at the nodes.
 END_SLOPE: Array
