@@ -28,13 +28,13 @@ class Borders:
 
     def renew(self, left: AnyArray, right: AnyArray) -> None:
         """Take the borders from nearby null vectors."""
-        self._bordered[:-1, -1] = self._level * _real_direction(left * self._units)
-        self._bordered[-1, :-1] = self._level * _real_direction(right / self._units)
+        self._bordered[:-1, -1] = _real_direction(left * self._units, self._level)
+        self._bordered[-1, :-1] = _real_direction(right / self._units, self._level)
 
     def __call__(self, matrix: AnyArray) -> tuple[complex, AnyArray, AnyArray]:
         """g, and the vectors w and v, which are the left and right null vectors where g = 0."""
         bordered = self._bordered
-        np.multiply(matrix, self._ratios, out=bordered[:-1, :-1])
+        bordered[:-1, :-1] = matrix * self._ratios
         factors, pivots, right, singular = self._solve(bordered, self._last)
         if singular:  # a symmetry has doubled the null space; next to such a point all is well
             nudged = bordered + np.diag(1e-15 * self._level * (1 - self._last))
@@ -47,10 +47,10 @@ class Borders:
         return float(np.linalg.norm(left * self._units)), float(np.linalg.norm(right / self._units))
 
 
-def _real_direction(vector: AnyArray) -> Array:
-    """The real unit vector that has most in common with a complex one; a real one keeps its sign."""
+def _real_direction(vector: AnyArray, length: float) -> Array:
+    """The real vector of this length that is most like a complex one; a real one keeps its sign."""
     if vector.dtype.kind == "c":
-        square = complex(vector @ vector)
+        square = complex(vector.dot(vector))
         vector = vector * ((square.conjugate() / abs(square)) ** 0.5 if square else 1.0)
     real: Array = vector.real
-    return real / math.sqrt(real @ real)
+    return real * (length / math.sqrt(real.dot(real)))

@@ -6,7 +6,8 @@ system for hₘ. It is singular where zᵐ is resonant, and its solvability then
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -47,10 +48,19 @@ class CentreManifold:
         (index, turns), *more = turning
         return index + (turns < 0) if abs(turns) == 1 and not more else None
 
+    def _conjugate(self, monomial: Monomial) -> Monomial:
+        first, swapped = self._first_pair, list(monomial)
+        swapped[first::2], swapped[first + 1 :: 2] = monomial[first + 1 :: 2], monomial[first::2]
+        return tuple(swapped)
+
     def _term(self, monomial: Monomial) -> tuple[ComplexArray, np.complex128]:
         """hₘ, and gⱼₘ for the resonant coordinate j."""
         if sum(monomial) == 1:
             return self._vectors[monomial.index(1)][1], np.complex128(0)
+        mirror = self._conjugate(monomial)
+        if mirror > monomial:  # f is real
+            vector, coefficient = self._term(mirror)
+            return vector.conj(), coefficient.conjugate()
         if monomial not in self._terms:
             units, size = self._units, len(self._units)
             source = (self._nonlinearity(monomial) - self._transport(monomial)) / units
@@ -88,16 +98,21 @@ class CentreManifold:
         return total
 
 
-def _divisors(monomial: Monomial) -> Iterator[Monomial]:
-    return (factor for factor in product(*(range(power + 1) for power in monomial)) if any(factor))
+@cache
+def _divisors(monomial: Monomial) -> tuple[Monomial, ...]:
+    return tuple(factor for factor in product(*(range(power + 1) for power in monomial)) if any(factor))
 
 
-def _partitions(monomial: Monomial, largest: Monomial) -> Iterator[tuple[Monomial, ...]]:
+@cache
+def _partitions(monomial: Monomial, largest: Monomial) -> tuple[tuple[Monomial, ...], ...]:
     """Every way to write a monomial as a product of factors up to `largest`, in falling order."""
     if not any(monomial):
-        yield ()
-    for factor in _divisors(monomial):
-        if factor <= largest:
-            rest = tuple(power - used for power, used in zip(monomial, factor, strict=True))
-            for parts in _partitions(rest, factor):
-                yield (factor, *parts)
+        return ((),)
+    return tuple(
+        (factor, *parts)
+        for factor in _divisors(monomial)
+        if factor <= largest
+        for parts in _partitions(
+            tuple(power - used for power, used in zip(monomial, factor, strict=True)), factor
+        )
+    )

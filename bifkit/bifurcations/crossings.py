@@ -24,14 +24,10 @@ class Crossing(Generic[Steady]):
     multiplicity: int  # of the eigenvalue iω
 
 
-def unstable(linear: SteadyLinear) -> int:
-    return int(np.count_nonzero(linear.others.real > 0))
-
-
 def nearest_oscillations(linear: SteadyLinear) -> dict[str, float]:
     """The real parts of the complex eigenvalues next to the axis, on either side."""
     rates = [value.real for value in linear.others.tolist() if value.imag > 0]
-    noise = linear.noise
+    noise = linear.noise if rates else 0.0
     return {
         "growing": min((rate for rate in rates if rate > noise), default=math.inf),
         "decaying": max((rate for rate in rates if rate < -noise), default=-math.inf),
@@ -43,7 +39,7 @@ def crossings(segment: Segment[Steady], low: float = 0.0, high: float = 1.0) -> 
     if segment.corner or low >= high:
         return []
     before, after = segment.at(low).linear, segment.at(high).linear
-    first, last = sorted((unstable(before), unstable(after)))
+    first, last = sorted((before.growing, after.growing))
     if first and high - low > 1 / 16 and _gains(before, after) and _gains(after, before):
         middle = (low + high) / 2  # crossings in opposite directions would cancel in the count
         return crossings(segment, low, middle) + crossings(segment, middle, high)

@@ -98,7 +98,7 @@ def _from_result(
             raise InputError(f"the start, at {space.place(u)}, lies outside the bounds")
     state, values = u[: space.size], u[space.size :]
     space.equations.adapt(u)
-    search = Search(space.equations, values)
+    search = Search(space.equations, values, state)
     space.sizes, space.angles = search.size_at(state, values), search.angles
     return space, u, omega
 

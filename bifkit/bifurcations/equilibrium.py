@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf
 
 from bifkit.bifurcations import branching
-from bifkit.bifurcations.crossings import crossings, nearest_oscillations, unstable
+from bifkit.bifurcations.crossings import crossings, nearest_oscillations
 from bifkit.bifurcations.space import Space
 from bifkit.bifurcations.steady_problem import SteadyLinear, SteadyProblem
 from bifkit.continuation.corrector import Diverged, length
@@ -131,5 +131,5 @@ class EquilibriumProblem(SteadyProblem[SteadyLinear]):
             others = np.delete(spectrum, critical)
             growing = np.count_nonzero(others.real > 0)
             clear = abs(others.real).min(initial=np.inf) > fold.node.linear.noise
-            if clear and sorted(map(unstable, flanks)) != [growing, growing + 1]:
+            if clear and sorted(flank.growing for flank in flanks) != [growing, growing + 1]:
                 raise ComputationError("a fold and a Hopf point lie too close together")

@@ -56,7 +56,7 @@ class HopfProblem(SteadyProblem[HopfLinear]):
     def __init__(self, space: Space, u: Array, omega: float) -> None:
         super().__init__(space)
         self.limits = [*self.limits, Limit(-1, 0.0, -1, AT_BOGDANOV_TAKENS)]
-        self._kappa_size = omega**2 or 1e-4
+        self._set_kappa_size(omega**2 or 1e-4)
         self._borders = Borders(space.equations.at(u).characteristic(1j * omega))
 
     def start(self, u: Array, omega: float) -> Node[HopfLinear]:
@@ -66,13 +66,20 @@ class HopfProblem(SteadyProblem[HopfLinear]):
             return first_node(self, guess)
         for _ in range(2):  # the first pass only measures how fast κ grows
             node = self._at_zero_kappa(guess)
-            self._kappa_size = 0.1 * node.tangent[-1] / length(node.tangent[:-1], self.space.scales(u))
+            self._set_kappa_size(0.1 * node.tangent[-1] / length(node.tangent[:-1], self.space.scales(u)))
         node.u[-1] = 0.0
         return node
 
     def scales(self, u: Array) -> Array:
-        kappa_scale = 2 * STRETCH * (abs(u[-1]) + FLOOR * self._kappa_size)
-        return np.concatenate((self.space.scales(u), (kappa_scale,)))
+        return self._gains * abs(u) + self._floors
+
+    def _set_kappa_size(self, size: float) -> None:
+        gains, floors = self.space.scaling
+        self._kappa_size = size
+        self._gains, self._floors = (
+            np.append(gains, 2 * STRETCH),
+            np.append(floors, 2 * STRETCH * FLOOR * size),
+        )
 
     def linearise(self, u: Array) -> HopfLinear:
         local, size = self.space.equations.at(u[:-1]), self.space.size
@@ -81,16 +88,17 @@ class HopfProblem(SteadyProblem[HopfLinear]):
         omega = math.sqrt(kappa)
         g, left, right = self._borders(local.characteristic(1j * omega))
         gradient = local.characteristic_gradient(1j * omega, left, right)
-        slope, odd = -complex(gradient[-1]), g.imag / omega
-        in_kappa = -slope.imag / (2 * omega), (slope.real - odd) / (2 * kappa)
+        *in_u, in_lam = (-gradient).tolist()
+        odd = g.imag / omega
+        in_kappa = -in_lam.imag / (2 * omega), (in_lam.real - odd) / (2 * kappa)
 
-        matrix = np.zeros((size + 2, size + 3))
-        matrix[:size, :-1] = local.jacobian
-        matrix[size] = -gradient.real
-        matrix[size + 1] = gradient.imag / -omega
-        matrix[size:, -1] = in_kappa
-        conditions = g.real + in_kappa[0] * (wanted - kappa), odd + in_kappa[1] * (wanted - kappa)
-        linear = HopfLinear(np.concatenate((local.residual, conditions)), matrix, self.scales(u), local)
+        matrix, residual = np.zeros((size + 2, size + 3)), np.empty(size + 2)
+        matrix[:size, :-1], residual[:size] = local.jacobian, local.residual
+        matrix[size] = [*(slope.real for slope in in_u), in_kappa[0]]
+        matrix[size + 1] = [*(slope.imag / omega for slope in in_u), in_kappa[1]]
+        residual[size] = g.real + in_kappa[0] * (wanted - kappa)
+        residual[size + 1] = odd + in_kappa[1] * (wanted - kappa)
+        linear = HopfLinear(residual, matrix, self.scales(u), local)
         linear.omega, linear.left, linear.right = (omega if wanted == kappa else 0.0), left, right
         return linear
 

@@ -18,11 +18,11 @@ FAR = 1e3  # a scattered guess that ends this many sizes away has slid down an a
 class Search:
     """The search for one model's steady states. It is seeded, so its results repeat."""
 
-    def __init__(self, equations: Equations, values: Array) -> None:
+    def __init__(self, equations: Equations, values: Array, origin: Array | None = None) -> None:
         self.equations = equations
         self.trouble = ""  # the last reason for which the model could not be resolved
         self._random = np.random.default_rng(0)
-        guesses = self._guesses(values)
+        guesses = self._guesses(values) if origin is None else [origin]
         self.origin = np.asarray(guesses[0], dtype=float) if len(guesses) else np.zeros(len(equations.names))
         self.sizes = np.maximum(abs(self.origin), 0.01)
         if isinstance(equations, Flow):

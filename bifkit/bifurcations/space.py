@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -35,7 +36,6 @@ class Space:
             for index, (name, ends) in enumerate(bounds.items())
             for side, value in zip((-1, 1), ends, strict=True)
         ]
-        self._stretch = STRETCH * math.sqrt(max(self.size / 2, 1))  # many variables count no more than two
         self.sizes = np.ones(self.size)
         self.pace = Pace(longest=0.06, bend=0.17, tolerance=1e-6) if self.equations.costly else Pace()
 
@@ -53,12 +53,23 @@ class Space:
         line.sizes, line.angles = self.sizes, self.angles
         return line
 
+    @cached_property
+    def scaling(self) -> tuple[Array, Array]:
+        """The units are the first times |u|, plus the second. `sizes` must be set before they are used."""
+        stretch = STRETCH * math.sqrt(max(self.size / 2, 1))  # many variables count no more than two
+        gains = np.append(np.full(self.size, stretch), 0 * self.widths)
+        return gains, np.append(stretch * FLOOR * self.sizes, self.widths)
+
     def scales(self, u: Array) -> Array:
         """Units for the state and the free parameters; entries of u beyond those are ignored."""
-        return np.concatenate((self._stretch * (abs(u[: self.size]) + FLOOR * self.sizes), self.widths))
+        gains, floors = self.scaling
+        return gains * abs(u[: len(gains)]) + floors
 
     def is_far(self, u: Array) -> bool:
-        return bool((abs(u[: self.size]) > INFINITE * np.maximum(self.sizes, 1.0)).any())
+        return any(
+            abs(x) > INFINITE * max(size, 1.0)
+            for x, size in zip(u.tolist(), self.sizes.tolist(), strict=False)
+        )
 
     def holds(self, u: Array) -> bool:
         """Whether the free parameters are within their ranges."""

@@ -42,7 +42,12 @@ class SteadyLinear(Dense):
     @cached_property
     def noise(self) -> float:
         """Real parts below this cannot be told from zero."""
-        return 1e3 * self.local.equations.accuracy * float(abs(self.spectrum).max(initial=0.0))
+        return 1e3 * self.local.equations.accuracy * max(map(abs, self.spectrum.tolist()), default=0.0)
+
+    @cached_property
+    def growing(self) -> int:
+        """How many of the other eigenvalues have a positive real part."""
+        return sum(value.real > 0 for value in self.others.tolist())
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,8 +87,7 @@ class SteadyProblem(Problem[Steady]):
         return node
 
     def signs(self, node: Node[Steady]) -> Hashable:
-        growing = int(np.count_nonzero(node.linear.others.real > 0))
-        return growing, *(value > 0 for value in self.tests(node).values())
+        return node.linear.growing, *(value > 0 for value in self.tests(node).values())
 
     def verdict(self, node: Node[Steady]) -> End | None:
         if edge := node.linear.local.edge():
@@ -95,7 +99,7 @@ class SteadyProblem(Problem[Steady]):
 
     def summary(self, node: Node[Steady]) -> Summary:
         linear = node.linear
-        stable = not (linear.others.real > linear.noise).any()
+        stable = not linear.growing or linear.others[0].real <= linear.noise
         return Summary({"stable": float(stable), **({} if self.scouting else linear.local.observables())})
 
     def refined(self) -> Self | None:

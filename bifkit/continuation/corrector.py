@@ -44,7 +44,8 @@ def correct(
     for iteration in range(iterations):
         linear = problem.linearise(u)
         right[:-1, 0] = linear.residual
-        correction, tangent = linear.solve(row, right).T
+        solution = linear.solve(row, right)
+        correction = solution[:, 0]
         size = length(correction, scales)
         if not size < 1e3:
             break
@@ -53,6 +54,7 @@ def correct(
         if iteration == 1 and size > tight(problem) * 100:
             contraction = size / previous
         if size <= tolerance or (stagnant and size < min(NOISE_GAIN * problem.accuracy, 1e-5)):
+            tangent = solution[:, 1]
             return Node(u, tangent / length(tangent, scales), linear, -correction, contraction)
         patience -= stagnant
         if patience < 0:

@@ -175,8 +175,8 @@ class _Walk(Generic[Linear]):
         """The first limit on the way to u, with the share of the way at which it comes."""
         first = None
         for limit in self.problem.limits:
-            there = u[limit.index]
-            if limit.side * (there - limit.value) > ON_LIMIT * scales[limit.index]:
+            there = u.item(limit.index)
+            if limit.side * (there - limit.value) > ON_LIMIT * scales.item(limit.index):
                 here = self.here.u[limit.index]
                 share = (limit.value - here) / (there - here)
                 if first is None or share < first[0]:

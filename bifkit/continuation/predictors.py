@@ -1,6 +1,7 @@
 """Guesses at the next point of a curve, and at the points between two known ones."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 from bifkit.continuation.corrector import length
@@ -34,7 +35,7 @@ class Arc:
         bent = (bulge * (1 - fraction)) * self._first + (bulge * fraction) * self._second
         return self.origin + fraction * self.chord + bent
 
-    @property
+    @cached_property
     def bend(self) -> float:
         """The angles that the chord makes with the two tangents, added up."""
         return (length(self._first, self.scales) + length(self._second, self.scales)) / self.length

@@ -5,6 +5,7 @@ Throughout, `u` is the state x followed by the values p of the free parameters.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -124,6 +125,11 @@ class Flow(Equations):
         """f and ∂f/∂u at m states, of shapes (m, n) and (m, n, n + free); nan outside the domain."""
 
 
+@cache
+def _identity(size: int) -> ComplexArray:
+    return np.eye(size, dtype=np.complex128)
+
+
 class FlowLocal(Local):
     """A system of ODEs at one point: Δ(λ) = λ − ∂f/∂x, and all else follows from the derivatives of f."""
 
@@ -137,9 +143,7 @@ class FlowLocal(Local):
         return self.jacobian[:, : len(self.residual)]
 
     def characteristic(self, lam: complex) -> ComplexArray:
-        matrix = -self.matrix.astype(complex)
-        matrix.flat[:: len(matrix) + 1] += lam
-        return matrix
+        return _identity(len(self.residual)) * lam - self.matrix
 
     def eigenvalues(self) -> ComplexArray:
         return sorted_eigenvalues(self.matrix)
@@ -155,7 +159,4 @@ class FlowLocal(Local):
         return self.bilinear_gradient(left, right).real
 
     def characteristic_gradient(self, lam: complex, left: AnyArray, right: AnyArray) -> ComplexArray:
-        gradient = np.empty(len(self.u) + 1, dtype=complex)
-        gradient[:-1] = -self.bilinear_gradient(left, right)
-        gradient[-1] = left @ right
-        return gradient
+        return np.concatenate((-self.bilinear_gradient(left, right), (left.dot(right),)))

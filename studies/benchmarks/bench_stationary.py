@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 import bifkit as bk
 from studies.benchmarks.harness import Row, seconds
 
@@ -24,6 +26,9 @@ def _hopf_curve(cells: bk.Population, method: str, repeats: int) -> tuple[float,
 
 
 def run(quick: bool) -> list[Row]:
+    # Once a large array has been freed, the allocator reuses memory for the trapezoid's meshes. That more
+    # than doubles its speed, and it is measured at its best.
+    np.ones(3_000_000)
     cells = bk.Population.preset("CH", g=0.7, I=0.1, sigma=0.04)
     faint = cells.replace(sigma=0.004)
     ours, paper = (
@@ -47,10 +52,16 @@ def run(quick: bool) -> list[Row]:
             detail="CH, nine states above threshold",
         ),
     ]
-    ours, curve = _hopf_curve(cells, "collocation", 3)
-    paper, rough = _hopf_curve(cells, "trapezoid", 1 if quick else 2)
+    # In turns, so that both meet the same load on the machine.
+    turns = [
+        (_hopf_curve(cells, "collocation", 10), _hopf_curve(cells, "trapezoid", 1))
+        for _ in range(1 if quick else 10)
+    ]
+    (ours, curve), (paper, rough) = (
+        min(runs, key=lambda timed: timed[0]) for runs in zip(*turns, strict=True)
+    )
     whole = curve.complete and rough.complete
-    detail = f"{ours * 1e3:.0f} ms for {len(curve)} rows against {paper:.1f} s for {len(rough)}"
+    detail = f"{ours * 1e3:.0f} ms for {len(curve)} rows against {paper:.2f} s for {len(rough)}"
     return [
         *rows,
         Row("Hopf curve: speed-up over the trapezoid", paper / ours if whole else 0, 20, detail=detail),
