@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -138,14 +138,3 @@ class Atlas:
         errors = min(10 * (first.error + second.error) / self.space.widths.min(), 1e-2)
         near = length(wrapped(other, u, self.space.angles) - u, self.space.scales(u)) < reach + errors
         return near and math.isclose(first.omega or 0.0, second.omega or 0.0, rel_tol=1e-4 + errors)
-
-    def states_at(self, value: float) -> Sequence[Array]:
-        """Roughly, the states at which the curves cross a value of the first free parameter."""
-        states, size = [], self.space.size
-        for traced in self.traced:
-            points = traced.path.points
-            offsets = points[:, size] - value
-            for k in np.flatnonzero((offsets[:-1] > 0) != (offsets[1:] > 0)):
-                share = offsets[k] / (offsets[k] - offsets[k + 1])
-                states.append(points[k, :size] + share * (points[k + 1, :size] - points[k, :size]))
-        return states

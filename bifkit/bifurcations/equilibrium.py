@@ -18,6 +18,8 @@ from bifkit.models.arrays import Array
 
 Branch = Node[SteadyLinear]
 
+POLE_STEP = 1e-5  # within a step this short, a smooth test is monotone
+
 
 def fold_test(node: Branch) -> float:
     """The parameter's share of the tangent, which changes sign where the branch turns back."""
@@ -78,7 +80,8 @@ class EquilibriumProblem(SteadyProblem[SteadyLinear]):
             return [self._kink(corner)] if turns else []
         events = []
         if self.branch_test(before) * self.branch_test(after) < 0:
-            events.append(self._branch_point(segment, turns))
+            if not self._passes_a_pole(segment):
+                events.append(self._branch_point(segment, turns))
         elif turns and (fold := segment.zero(fold_test, noise=1e3 * self.accuracy)):
             self._check_no_hopf_beside(segment, fold)
             events.append(self.event("LP", fold))
@@ -100,6 +103,13 @@ class EquilibriumProblem(SteadyProblem[SteadyLinear]):
                     note = f"{crossing.multiplicity} eigenvalues cross together"
                     events.append(self.event("BP", zero, note=note))
         return events
+
+    def _passes_a_pole(self, segment: Segment[SteadyLinear]) -> bool:
+        """Whether the determinant changes sign through infinity, as where a denominator of f vanishes."""
+        if segment.arc.length > POLE_STEP:
+            return False
+        middle = self.branch_test(segment.at(0.5))
+        return any(0 < self.branch_test(end) / middle < 1 for end in (segment.before, segment.after))
 
     def _kink(self, zero: Zero[SteadyLinear]) -> Event[SteadyLinear]:
         return self.event("LP", zero, coefficients={}, note="at a kink")

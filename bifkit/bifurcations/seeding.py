@@ -1,6 +1,7 @@
 """Where the automatic diagram looks for its curves."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,6 +22,25 @@ LINES = (0.0031, 0.1709, 0.3371, 0.5119, 0.6731, 0.8297, 0.9967)
 FEW_LINES = (0.1309, 0.4871, 0.9319)
 
 SCOUTING = Pace(longest=0.1, bend=0.25, tolerance=1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """What is kept of the branches along a search line. Their equations, which can be large, are not."""
+
+    varied: int
+    through: Array  # values of both free parameters
+    branches: list[Array]  # each with rows of the state and the varied parameter
+
+    def states_at(self, values: Array) -> list[Array]:
+        """Roughly, the states on this line at its point nearest to `values`."""
+        states = []
+        for rows in self.branches:
+            offsets = rows[:, -1] - values[self.varied]
+            for k in np.flatnonzero((offsets[:-1] > 0) != (offsets[1:] > 0)):
+                share = offsets[k] / (offsets[k] - offsets[k + 1])
+                states.append(rows[k, :-1] + share * (rows[k + 1, :-1] - rows[k, :-1]))
+        return states
 
 
 class Seeder:
@@ -44,7 +64,7 @@ class Seeder:
         self.first = np.concatenate(found[0][::-1])
         sizes = np.sort([search.size_at(state, values) for values, state in found], axis=0)
         search.sizes = space.sizes = sizes[len(sizes) // 2]
-        self.lines: list[tuple[int, Array, Branches]] = []
+        self._lines: list[Line] = []
         self._skipped: list[str] = []
         self._troubles: dict[str, str] = {}  # one place for each reason
 
@@ -114,28 +134,33 @@ class Seeder:
             if values is start:
                 branches.begin(np.append(self.first[: space.size], start[varied]))
             self._fill(branches, varied, values, self._along(varied, places), self.scatter // 4)
-            for across, place, crossing in self.lines:
-                if across != varied and not space.equations.exhaustive:
-                    spot = np.where(np.arange(2) == varied, place, values)
-                    for hint in crossing.states_at(values[across]):
-                        u = np.append(hint, spot[varied])
-                        if (
-                            not branches.knows("EQ", u)
-                            and (state := self.search.polish(hint, spot)) is not None
-                        ):
-                            branches.spread(np.append(state, spot[varied]))
-            self.lines.append((varied, values, branches))
+            if not space.equations.exhaustive:
+                self._fill_from_crossings(branches, varied, values)
+            self._lines.append(Line(varied, values, [traced.path.points for traced in branches.traced]))
+            short = [str(end) for traced in branches.traced for _, end in traced.ends if not end.finished]
+            for reason in [*short, *branches.failures()][:1]:
+                fixed = f"{list(space.bounds)[1 - varied]} = {values[1 - varied]:.4g}"
+                self._skipped.append(f"the search for curves along {fixed} is incomplete: {reason}")
             yield branches
+
+    def _fill_from_crossings(self, branches: Branches, varied: int, values: Array) -> None:
+        for line in self._lines:
+            spot = np.where(np.arange(2) == varied, line.through, values)
+            for hint in line.states_at(spot) if line.varied != varied else ():
+                known = branches.knows("EQ", np.append(hint, spot[varied]))
+                if not known and (state := self.search.polish(hint, spot)) is not None:
+                    branches.spread(np.append(state, spot[varied]))
 
     def stable_count(self, values: Array) -> int:
         """The number of stable equilibria at one place in the box, or −1 if it cannot be told."""
         search, equations = self.search, self.space.equations
         hints: list[Array] = []
         if not (equations.exhaustive or equations.costly):
+            widths = self.space.widths
             nearest = sorted(
-                self.lines, key=lambda line: abs((line[1] - values) / self.space.widths)[1 - line[0]]
+                self._lines, key=lambda line: abs((line.through - values) / widths)[1 - line.varied]
             )
-            hints = [state for varied, _, line in nearest[:4] for state in line.states_at(values[varied])]
+            hints = [state for line in nearest[:4] for state in line.states_at(values)]
         search.trouble, count = "", 0
         try:
             for state in search.states(values, hints):
@@ -151,12 +176,6 @@ class Seeder:
         yield from self.space.equations.notes
         yield from self._skipped
         yield from self._troubles.values()
-        for _, _, line in self.lines:
-            short = [(row.u, end) for traced in line.traced for row, end in traced.ends if not end.finished]
-            for u, end in short[:1]:
-                values = {**line.space.model.parameters, **dict.fromkeys(line.space.bounds, u[-1])}
-                place = ", ".join(f"{name} = {values[name]:.4g}" for name in self.space.bounds)
-                yield f"the search for curves stopped at {place}: {end}"
 
     def _along(self, varied: int, shares: Sequence[float]) -> list[float]:
         return [self.space.low[varied] + share * self.space.widths[varied] for share in shares]

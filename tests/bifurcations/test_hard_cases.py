@@ -269,3 +269,7 @@ def test_where_a_pitchfork_changes_its_criticality_is_no_cusp():
     assert not result.points
     (fold,) = (curve for curve in result.curves if curve.kind == "LP")
     assert fold["p"] == pytest.approx(-(fold["q"] ** 2) / 4, abs=1e-10)
+
+
+def test_a_pole_of_an_eigenvalue_is_no_branch_point():
+    assert not diagram({"x": "p - x", "y": "y/(x - 0.3)"}, {"p": (0, 1)}, {"x": 0.1}, p=0.1).points
