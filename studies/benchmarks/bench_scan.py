@@ -12,20 +12,20 @@ CELLS = bk.Population.preset("CH", sigma=0.04)
 BOX = {"g": (0, 4), "I": (-0.15, 0.3)}
 
 
-def two_cores(neurons: int, shape: tuple[int, int]) -> Row:
+def two_cores(neurons: int, shape: tuple[int, int], turns: int) -> Row:
     """By the clock on the wall, so it needs a machine that does nothing else."""
     name = "scan: speed on two cores over one"
     if (os.cpu_count() or 1) < 2:
         return Row(name, None, detail="this machine has one core")
     bk.scan(CELLS.network(10), BOX, (2, 2), refine=0)  # loads the kernels
-    times = []
-    for workers in (1, 2):
-        begun, used = time.perf_counter(), time.process_time()
+    times: dict[int, list[float]] = {1: [], 2: []}
+    for workers in (1, 2) * turns:  # a shared host's speed drifts, so one pair says little
+        begun = time.perf_counter()
         bk.scan(CELLS.network(neurons), BOX, shape, workers=workers)
-        times.append(time.perf_counter() - begun)
-    busy = (time.process_time() - used) / times[1]
-    detail = f"{times[0]:.1f} s and {times[1]:.1f} s, with {busy:.2f} cores busy; {neurons:,} neurons"
-    return Row(name, times[0] / times[1], at_least=1.7, detail=detail)
+        times[workers].append(time.perf_counter() - begun)
+    pairs = sorted(one / two for one, two in zip(times[1], times[2], strict=True))
+    detail = f"the median of {turns} pairs, from {pairs[0]:.2f} to {pairs[-1]:.2f}; {neurons:,} neurons"
+    return Row(name, float(np.median(pairs)), at_least=1.7, detail=detail)
 
 
 def refinement(neurons: int, coarse: tuple[int, int]) -> list[Row]:
@@ -49,5 +49,5 @@ def refinement(neurons: int, coarse: tuple[int, int]) -> list[Row]:
 
 def run(quick: bool) -> list[Row]:
     if quick:
-        return [two_cores(1000, (4, 3))]
-    return [two_cores(2000, (14, 10)), *refinement(500, (11, 8))]
+        return [two_cores(1000, (4, 3), 1)]
+    return [two_cores(2000, (14, 10), 5), *refinement(500, (11, 8))]
