@@ -71,7 +71,8 @@ class HopfProblem(SteadyProblem[HopfLinear]):
         return node
 
     def scales(self, u: Array) -> Array:
-        return self._gains * abs(u) + self._floors
+        scales: Array = self._gains * abs(u) + self._floors
+        return scales
 
     def _set_kappa_size(self, size: float) -> None:
         gains, floors = self.space.scaling

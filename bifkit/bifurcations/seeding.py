@@ -138,9 +138,9 @@ class Seeder:
                 self._fill_from_crossings(branches, varied, values)
             self._lines.append(Line(varied, values, [traced.path.points for traced in branches.traced]))
             short = [str(end) for traced in branches.traced for _, end in traced.ends if not end.finished]
-            for reason in [*short, *branches.failures()][:1]:
+            for trouble in [*short, *branches.failures()][:1]:
                 fixed = f"{list(space.bounds)[1 - varied]} = {values[1 - varied]:.4g}"
-                self._skipped.append(f"the search for curves along {fixed} is incomplete: {reason}")
+                self._skipped.append(f"the search for curves along {fixed} is incomplete: {trouble}")
             yield branches
 
     def _fill_from_crossings(self, branches: Branches, varied: int, values: Array) -> None:
