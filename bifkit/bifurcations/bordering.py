@@ -17,7 +17,9 @@ class Borders:
     def __init__(self, matrix: AnyArray) -> None:
         # A similarity that evens out rows and columns, so that the variables' units do not matter.
         self._units: Array = lapack.dgebal(np.abs(matrix), scale=1, permute=0)[3]
-        self._ratios = self._units[None, :] / self._units[:, None]
+        # Of the matrix's own type, since numpy is slow to mix types in small arrays.
+        self._times, self._over = self._units.astype(matrix.dtype), (1 / self._units).astype(matrix.dtype)
+        self._ratios = np.outer(self._over, self._times)
         left, _, right = np.linalg.svd(matrix * self._ratios)
         size = len(matrix)
         self._bordered = np.zeros((size + 1, size + 1), dtype=matrix.dtype, order="F")
@@ -28,8 +30,8 @@ class Borders:
 
     def renew(self, left: AnyArray, right: AnyArray) -> None:
         """Take the borders from nearby null vectors."""
-        self._bordered[:-1, -1] = _real_direction(left * self._units, self._level)
-        self._bordered[-1, :-1] = _real_direction(right / self._units, self._level)
+        self._bordered[:-1, -1] = _real_direction(left * self._times, self._level)
+        self._bordered[-1, :-1] = _real_direction(right * self._over, self._level)
 
     def __call__(self, matrix: AnyArray) -> tuple[complex, AnyArray, AnyArray]:
         """g, and the vectors w and v, which are the left and right null vectors where g = 0."""
@@ -40,7 +42,7 @@ class Borders:
             nudged = bordered + np.diag(1e-15 * self._level * (1 - self._last))
             factors, pivots, right, _ = self._solve(nudged, self._last)
         left, _ = self._solve_again(factors, pivots, self._last, trans=1)
-        return complex(right[-1]), left[:-1] / self._units, right[:-1] * self._units
+        return right.item(-1), left[:-1] * self._over, right[:-1] * self._times
 
     def lengths(self, left: AnyArray, right: AnyArray) -> tuple[float, float]:
         """The null vectors' lengths in the balanced units."""

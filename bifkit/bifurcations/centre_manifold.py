@@ -72,7 +72,9 @@ class CentreManifold:
                 left, right = self._vectors[coordinate]
                 column, row = right / units, left * units
                 norm = np.linalg.norm(column)
-                bordered = np.block([[matrix, column[:, None] / norm], [row / np.linalg.norm(row), 0.0]])
+                bordered = np.zeros((size + 1, size + 1), dtype=complex)
+                bordered[:-1, :-1], bordered[:-1, -1] = matrix, column / norm
+                bordered[-1, :-1] = row / np.linalg.norm(row)
                 solution = np.linalg.solve(bordered, np.append(source, 0.0))
                 self._terms[monomial] = solution[:-1] * units, solution[-1] / norm
         return self._terms[monomial]

@@ -51,7 +51,7 @@ class _Walk(Generic[Linear]):
     def __init__(self, problem: Problem[Linear], start: Node[Linear], pace: Pace) -> None:
         self.problem, self.start, self.pace = problem, start, pace
         self.here = start
-        self.previous: Node[Linear] | None = None
+        self.last: Segment[Linear] | None = None
         self.step = pace.longest / 10
         self.rows: list[Row] = []
         self.settled = 0  # the number of rows before the last step
@@ -85,7 +85,7 @@ class _Walk(Generic[Linear]):
             self._keep(segment.after)
             if end := end or problem.verdict(segment.after):
                 return end
-            self.previous, self.here = (None if segment.corner else self.here), segment.after
+            self.last, self.here = (None if segment.corner else segment), segment.after
             travelled = segment.arc.length
             bend = 0.0 if segment.corner else segment.arc.bend
             self.step = next_step(self.pace, travelled, bend, segment.after.contraction)
@@ -98,11 +98,11 @@ class _Walk(Generic[Linear]):
         problem, old = self.problem, self.here
         self.here = problem.settle(old)
         if self.here is not old:
-            behind, self.previous = self.previous, None
+            last, self.last = self.last, None
             if (signs := problem.signs(old)) is not None:
-                if behind is not None and problem.signs(self.here) != signs:
+                if last is not None and problem.signs(self.here) != signs:
                     # The change of F has carried a special point across this node: take the last step again.
-                    self.here = correct_along(problem, behind.u, behind.tangent)
+                    self.here = correct_along(problem, last.before.u, last.before.tangent)
                     del self.rows[self.settled :]
                 self.rows.pop()
                 self._keep(self.here)
@@ -151,7 +151,7 @@ class _Walk(Generic[Linear]):
     def _attempt(self, step: float, scales: Vector) -> tuple[Segment[Linear], End | None] | End:
         problem, here, pace = self.problem, self.here, self.pace
         tolerance = max(min(pace.tolerance, 1e-4 * step), tight(problem))
-        guess = pace.predictor(self.previous, here, step, scales)
+        guess = pace.predictor(self.last.arc if self.last else None, here, step, scales)
         crossed = self._first_limit(guess, scales)
         if crossed is None:
             node = correct(problem, guess, here.tangent / scales**2, scales, tolerance)

@@ -1,7 +1,6 @@
 """Guesses at the next point of a curve, and at the points between two known ones."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Protocol
 
 from bifkit.continuation.corrector import length
@@ -17,9 +16,6 @@ class Directed(Protocol):
     def tangent(self) -> Vector: ...
 
 
-Predictor = Callable[[Directed | None, Directed, float, Vector], Vector]
-
-
 class Arc:
     """The cubic through two points with the curve's direction at both."""
 
@@ -29,20 +25,17 @@ class Arc:
         leaving = before.tangent * (self.length / length(before.tangent, scales))
         arriving = after.tangent * (self.length / length(after.tangent, scales))
         self._first, self._second = leaving - self.chord, self.chord - arriving
+        # The angles that the chord makes with the two tangents, added up.
+        self.bend = (length(self._first, scales) + length(self._second, scales)) / (self.length or 1.0)
 
     def __call__(self, fraction: float) -> Vector:
         bulge = fraction * (1 - fraction)
         bent = (bulge * (1 - fraction)) * self._first + (bulge * fraction) * self._second
         return self.origin + fraction * self.chord + bent
 
-    @cached_property
-    def bend(self) -> float:
-        """The angles that the chord makes with the two tangents, added up."""
-        return (length(self._first, self.scales) + length(self._second, self.scales)) / self.length
-
     def passes(self, u: Vector, slack: float = 0.0) -> float | None:
         """The fraction at which the arc goes through u, to within its own accuracy, if it does."""
-        if not self.length:
+        if not self.length or length(u - self.origin, self.scales) > 2 * self.length + slack + 1e-7:
             return None
         row = self.chord / (self.scales * self.length) ** 2
         fraction = float(row @ (u - self.origin))
@@ -55,23 +48,26 @@ class Arc:
         return min(max(fraction, 0.0), 1.0) if near else None
 
 
-def tangent(previous: Directed | None, here: Directed, step: float, scales: Vector) -> Vector:
+# From the last step, if there was one, the present point, the step's length and the scales.
+Predictor = Callable[[Arc | None, Directed, float, Vector], Vector]
+
+
+def tangent(last: Arc | None, here: Directed, step: float, scales: Vector) -> Vector:
     """Along the tangent."""
     return here.u + here.tangent * (step / length(here.tangent, scales))
 
 
-def secant(previous: Directed | None, here: Directed, step: float, scales: Vector) -> Vector:
+def secant(last: Arc | None, here: Directed, step: float, scales: Vector) -> Vector:
     """Along the line through the last two points."""
-    if previous is None:
-        return tangent(previous, here, step, scales)
-    chord = here.u - previous.u
-    return here.u + chord * (step / length(chord, scales))
+    if last is None:
+        return tangent(last, here, step, scales)
+    return here.u + last.chord * (step / length(last.chord, scales))
 
 
-def cubic(previous: Directed | None, here: Directed, step: float, scales: Vector) -> Vector:
+def cubic(last: Arc | None, here: Directed, step: float, scales: Vector) -> Vector:
     """Along the cubic through the last two points and their tangents."""
-    if previous is not None:
-        arc = Arc(previous, here, scales)
-        if step < 4 * arc.length:  # further out, the cubic only magnifies noise
-            return arc(1 + step / arc.length)
-    return tangent(previous, here, step, scales)
+    if last is not None:
+        ratio = step / length(last.chord, scales)
+        if ratio < 4:  # further out, the cubic only magnifies noise
+            return last(1 + ratio)
+    return tangent(last, here, step, scales)

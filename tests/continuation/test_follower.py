@@ -66,7 +66,8 @@ def test_order_of_the_predictors(predictor, order):
             correct_along(Plane(circle), np.array([np.sin(a), np.cos(a)]), np.array([1.0, 0.0]))
             for a in (-step, 0)
         ]
-        return abs(np.hypot(*getattr(predictors, predictor)(*nodes, step, np.ones(2))) - 1)
+        last = predictors.Arc(*nodes, np.ones(2))
+        return abs(np.hypot(*getattr(predictors, predictor)(last, nodes[1], step, np.ones(2))) - 1)
 
     assert np.log2(miss(0.02) / miss(0.01)) == pytest.approx(order, abs=0.1)
 

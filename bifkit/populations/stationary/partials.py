@@ -27,7 +27,8 @@ def partials(jets: Array, g: float, e_r: float) -> Array:
     """`[k, i, j]` is the derivative of the k-th jet, i times in s and j times in w."""
     count, size, _ = jets.shape
     plain = (jets.reshape(count, -1) @ _chain_rule(e_r, size)).reshape(jets.shape)
-    return np.asarray(plain * [[g**power] for power in range(size)])
+    plain *= (g ** np.arange(size))[:, None]
+    return np.asarray(plain)
 
 
 def applied(table: list[list[float]], vectors: Sequence[Sequence[complex]]) -> complex:
