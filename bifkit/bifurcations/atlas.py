@@ -19,9 +19,9 @@ from bifkit.continuation.path import Path, Row
 from bifkit.continuation.problem import Node
 from bifkit.errors import ComputationError
 from bifkit.models.arrays import Array
-from bifkit.results.curve import CURVE_NAMES, Curve, Point
+from bifkit.results.curve import CURVE_NAMES, Curve, Point, with_own_columns
 
-Start = Callable[[], tuple[SteadyProblem[Any], Node[Any]]]
+Started = tuple[SteadyProblem[Any], Node[Any]]
 
 SAME_POINT = 1e-7  # in scaled units, at the least; the two points' own errors count too
 SAME_BRANCH_POINT = 1e-4  # a degenerate one is located to half the digits or fewer
@@ -56,7 +56,7 @@ class Atlas:
     def knows(self, kind: str, u: Array) -> bool:
         return any(traced.problem.kind == kind and traced.contains(u) for traced in self.traced + self.dull)
 
-    def trace(self, kind: str, u: Array, start: Start) -> Traced | None:
+    def trace(self, kind: str, u: Array, start: Callable[[], Started]) -> Traced | None:
         """Follow the curve through u, unless it is known already or cannot be started."""
         if self.knows(kind, u):
             return None
@@ -111,12 +111,9 @@ class Atlas:
         ]
         columns = {name: traced.path.points[:, space.size + k] for k, name in enumerate(space.bounds)}
         columns |= {name: traced.path.points[:, k] for k, name in enumerate(space.equations.names)}
-        for name in rows[0].summary.columns:
-            # A model's own names come first; a column of ours steps aside.
-            column = np.array([row.summary.columns.get(name, np.nan) for row in rows])
-            while name in columns:
-                name += "_"
-            columns[name] = column
+        names = rows[0].summary.columns
+        ours = {name: np.array([row.summary.columns.get(name, np.nan) for row in rows]) for name in names}
+        columns = with_own_columns(columns, ours)
         mode = Counter(row.summary.mode for row in rows).most_common(1)[0][0]
         kind, ends = traced.problem.kind, traced.path.ends
         return Curve(kind, tuple(space.bounds), columns, ends, space.model, tuple(dict.fromkeys(own)), mode)

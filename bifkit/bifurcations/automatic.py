@@ -11,7 +11,7 @@ from bifkit.bifurcations.curves import row_within
 from bifkit.bifurcations.seeding import Seeder
 from bifkit.bifurcations.space import Space
 from bifkit.errors import BifkitWarning, InputError, interruptible
-from bifkit.models.model import Bounds, FlowModel, Model, checked_bounds
+from bifkit.models.model import Bounds, Model, checked_bounds, require_cycles
 from bifkit.results.curve import POINT_NAMES, Point
 from bifkit.results.diagram import Diagram, Regions
 
@@ -83,8 +83,8 @@ def diagram(
 
 
 def _check_cycles(model: Model, cycles: bool, max_period: float | None) -> None:
-    if cycles and not isinstance(model, FlowModel):
-        raise InputError(f"cycles need a system of ODEs, which the {model.label} is not; use the mean field")
+    if cycles:
+        require_cycles(model)
     if max_period is not None and not (isinstance(max_period, int | float) and 0 < max_period < math.inf):
         raise InputError(f"max_period must be a positive number, not {max_period!r}")
 

@@ -1,20 +1,16 @@
 """Every curve of Hopf points, folds and branch points in two parameters that the seeds lead to."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from bifkit.bifurcations.atlas import Atlas, Traced
+from bifkit.bifurcations.atlas import Atlas, Started, Traced
 from bifkit.bifurcations.branching import BranchProblem, is_branching
 from bifkit.bifurcations.fold import FoldProblem
 from bifkit.bifurcations.hopf import HopfProblem
-from bifkit.bifurcations.steady_problem import SteadyProblem, first_node
-from bifkit.continuation.problem import Node
+from bifkit.bifurcations.steady_problem import first_node
 from bifkit.models.arrays import Array
 from bifkit.results.curve import Point
-
-Started = tuple[SteadyProblem[Any], Node[Any]]
 
 
 class Boundaries(Atlas):
@@ -32,7 +28,7 @@ class Boundaries(Atlas):
         waiting = [(seed, "")]
         while waiting:
             point, parent = waiting.pop(0)
-            u, found = self.space.vector(point.state, point.parameters), []
+            u, found = self._vector(point), []
             if point.kind in ("H", "ZH", "HH", "BT"):
                 found.append(self.hopf(u, point.omega or 0.0))
             if point.kind == "HH":

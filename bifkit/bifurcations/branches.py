@@ -62,7 +62,7 @@ class Branches(Atlas):
 
     def switch(self, point: Point) -> list[Traced]:
         """Follow the branches through a branch point that are not known yet."""
-        u, found = self.space.vector(point.state, point.parameters), []
+        u, found = self._vector(point), []
         ways, simple = branching.directions(self.space, u)
         for way in ways:
             guess = u + OFFSET * way if self.space.holds(u + OFFSET * way) else u - OFFSET * way

@@ -73,6 +73,12 @@ def checked_model(model: object) -> Model:
     return model
 
 
+def require_cycles(model: Model) -> None:
+    """Raise InputError unless the model can have periodic orbits followed."""
+    if not isinstance(model, FlowModel):
+        raise InputError(f"cycles need a system of ODEs, which the {model.label} is not; use the mean field")
+
+
 def checked_bounds(model: Model, bounds: Bounds, counts: Sequence[int]) -> dict[str, tuple[float, float]]:
     """The ranges of the free parameters, of which there must be one of `counts`, under the model's names."""
     checked_model(model)

@@ -32,6 +32,16 @@ CURVE_NAMES = {
 }
 
 
+def with_own_columns(named: Mapping[str, Array], own: Mapping[str, Array]) -> dict[str, Array]:
+    """The columns under a model's names, then ours, which step aside where `Curve.own` looks for them."""
+    columns = dict(named)
+    for name, column in own.items():
+        while name in columns:
+            name += "_"
+        columns[name] = column
+    return columns
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Point:
     """A special point. It carries its model, so that a curve can start from it."""

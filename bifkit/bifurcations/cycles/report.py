@@ -18,7 +18,7 @@ from bifkit.bifurcations.cycles.survey import Summary
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.path import Path
 from bifkit.models.arrays import Array
-from bifkit.results.curve import POINT_NAMES, Curve, Point
+from bifkit.results.curve import POINT_NAMES, Curve, Point, with_own_columns
 
 # The points of equilibria at which each kind of curve can shrink to nothing.
 SHRINKS_AT = {"LC": ("H",), "LPC": ("GH",), "NS": ("ZH", "HH"), "PD": ("HH",), "FP": ("H",)}
@@ -185,8 +185,4 @@ def _columns(problem: CycleProblem, rows: Sequence[Summary]) -> dict[str, Array]
     for index, logs in enumerate(np.array([row.multipliers.logs for row in rows]).T, start=1):
         ours |= {f"log_multiplier_{index}": logs.real.copy(), f"multiplier_angle_{index}": logs.imag.copy()}
     ours["multiplier_error"] = np.array([row.multipliers.error for row in rows])
-    for name, column in ours.items():
-        while name in columns:  # a model's own names come first
-            name += "_"
-        columns[name] = column
-    return columns
+    return with_own_columns(columns, ours)

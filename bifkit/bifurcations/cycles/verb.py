@@ -10,7 +10,7 @@ from bifkit.bifurcations.cycles.report import Report
 from bifkit.bifurcations.cycles.simulated import seed_of_trace
 from bifkit.bifurcations.cycles.tracing import Seed, Tracer, model_at
 from bifkit.errors import BifkitWarning, ComputationError, InputError, interruptible
-from bifkit.models.model import Bounds, FlowModel, checked_bounds
+from bifkit.models.model import Bounds, FlowModel, checked_bounds, require_cycles
 from bifkit.models.stepping import positive_number
 from bifkit.results.curve import Curve, Point
 from bifkit.results.trace import Trace
@@ -38,10 +38,7 @@ def cycles(
     """
     if not isinstance(point, Point | Curve | Trace):
         raise InputError(f"cycles start from a point, a curve or a trace, not from a {type(point).__name__}")
-    if not isinstance(point.model, FlowModel):
-        raise InputError(
-            f"cycles need a system of ODEs, which the {point.model.label} is not; use the mean field"
-        )
+    require_cycles(point.model)
     bounds = checked_bounds(point.model, bounds, (1, 2))
     max_period = None if max_period is None else positive_number("max_period", max_period)
     if period is not None and len(bounds) != 2:
