@@ -14,8 +14,7 @@ from bifkit.models.model import FlowModel
 from bifkit.populations.functions import parameter_names
 from bifkit.populations.level import Level, parameter_slope
 from bifkit.populations.population import Population
-from bifkit.populations.stationary.jets import quotient
-from bifkit.populations.stationary.partials import Partials, applied, partials, planar_lyapunov
+from bifkit.populations.stationary.partials import applied, fill_tables, planar_lyapunov
 from bifkit.populations.stationary.ramp import solve_ramped
 from bifkit.populations.stationary.state import (
     LEAST_SIGMA,
@@ -116,7 +115,6 @@ class MeanFieldFlow(Flow):
         in_formulas = parameter_names(cells.F.expression, cells.W_inf.expression, cells.tau_W.expression)
         self.exact = [name if name in ("g", "I") and name not in in_formulas else "" for name in free]
         self._others = [index for index, name in enumerate(self.exact) if not name]
-        self.constant_tau = cells.tau_W.constant
         self._fixed = (cells, dict(cells.parameters), _solver(cells, model.method))
 
     def setting(self, values: Sequence[float]) -> tuple[Population, dict[str, float], Solver]:
@@ -200,7 +198,7 @@ class MeanFieldLocal(FlowLocal):
                 self._differences[index] = equations.difference(s, w, values, index, 1)
             columns.append(self._gradients[name] if name else self._differences[index][0])
         self.residual, self.jacobian = np.array(f), np.array(list(zip(*columns, strict=True)))
-        self._tables: Partials = []
+        self._tables: Array | None = None
 
     def bilinear_gradient(self, left: AnyArray, right: AnyArray) -> ComplexArray:
         (p, rate, W, tau, _), (drift, drift_A, drift_B) = self._parts, self._gradients["drift"]
@@ -223,30 +221,22 @@ class MeanFieldLocal(FlowLocal):
                 gradient.append(in_A if name else right @ self._differences[index][1:] @ left)
         return np.array(gradient, dtype=complex)
 
-    def _partials(self, order: int) -> Partials:
-        """The partial derivatives of f, from the second order on."""
-        if not self._tables or len(self._tables[0]) <= order:
+    def _partials(self, order: int) -> Array:
+        """The tables of f's partial derivatives, up to this order at least."""
+        if self._tables is None or self._tables.shape[1] <= order:
             s, w, *values = self._at
             cells, p, method = self.equations.setting(values)
             point = np.array([[p["I"] - w + p["g"] * s * p["e_r"], p["g"] * s]])
             jets = method(cells, point, max(order, 3))[0][0]  # whoever asks for order 2 goes on to 3
-            # The rows become ν, 1 / ⟨τ_W⟩ and (⟨W∞⟩ − w) / ⟨τ_W⟩, in which this w is still held fixed.
-            jets[MEAN_W, 0, 0] -= w
-            jets[1], jets[1, 0, 0] = 0, 1
-            tau = jets[MEAN_TAU]
-            jets[1:3] = jets[1:3] / tau[0, 0] if self.equations.constant_tau else quotient(jets[1:3], tau)
-            rate, inverse, drift = partials(jets[:3], p["g"], p["e_r"])
-            if not self.equations.constant_tau:
-                drift[:, 1:] -= np.arange(1, len(drift)) * inverse[:, :-1]
-            self._tables = [(p["s_jump"] * rate).tolist(), (drift + p["w_jump"] * rate).tolist()]
+            self._tables = np.zeros((2, *jets.shape[1:]))
+            fill_tables(self._tables, jets, w, p["g"], p["e_r"], p["tau_s"], p["s_jump"], p["w_jump"])
         return self._tables
 
     def derivative(self, *vectors: AnyArray) -> ComplexArray:
-        plain = [vector.tolist() for vector in vectors]
-        return np.array([applied(table, plain) for table in self._partials(len(plain))], dtype=complex)
+        return np.array(applied(self._partials(len(vectors)), np.array(vectors, dtype=complex)))
 
     def first_lyapunov(self, omega: float) -> float:
-        return planar_lyapunov(self.matrix, self._partials(3), omega)
+        return planar_lyapunov(self._partials(3), float(omega))
 
     def observables(self) -> Mapping[str, float]:
         return {"rate": self._parts[1][0][0]}

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bifkit.errors import InputError, Undefined, unknown_name
 from bifkit.models.arrays import Array, Profile
-from bifkit.populations.stationary.partials import partials
+from bifkit.populations.stationary.partials import HIGHEST_ORDER, partial
 from bifkit.populations.stationary.rest import rest
 from bifkit.populations.stationary.sweep import (
     LEAST_DRIFT,
@@ -182,12 +182,12 @@ class Stationary:
         """An exact partial derivative of rate, mean_v, mean_W or mean_tau, of these orders in s and in w."""
         if of not in _QUANTITIES:
             raise unknown_name("quantity", of, _QUANTITIES)
-        if not all(isinstance(order, int) and order >= 0 for order in (s, w)) or s + w > 12:
+        if not all(isinstance(order, int) and order >= 0 for order in (s, w)) or s + w > HIGHEST_ORDER:
             raise InputError(
-                "the orders in s and w must be whole numbers, from 0 and adding up to at most 12"
+                f"the orders in s and w must be whole numbers, from 0 and adding up to at most {HIGHEST_ORDER}"
             )
         jets, values = self._solver(self._cells, self._point, s + w)[0][0], self._cells.parameters
-        return float(partials(jets, values["g"], values["e_r"])[_QUANTITIES[of], s, w])
+        return partial(jets[_QUANTITIES[of]], values["g"], values["e_r"], int(s), int(w))
 
     def __repr__(self) -> str:
         found = f"rate = {self.rate:.10g}, mean_v = {self.mean_v:.10g}"
