@@ -18,6 +18,7 @@ from bifkit.models.equations import FlowLocal
 from bifkit.models.spectrum import critical_vectors
 
 Monomial = tuple[int, ...]
+Term = tuple[ComplexArray, np.complex128]  # hₘ, and gⱼₘ for the resonant coordinate j
 
 
 class CentreManifold:
@@ -33,7 +34,7 @@ class CentreManifold:
             phase = np.sign(right[np.argmax(abs(right))])  # fixes the sign of ξ
             left, right = left * phase, right / phase
             self._vectors.append((left.conj(), right.conj()) if value.imag < 0 else (left, right))
-        self._terms: dict[Monomial, tuple[ComplexArray, np.complex128]] = {}
+        self._terms: dict[Monomial, Term] = {}
 
     def coefficient(self, coordinate: int, monomial: Monomial) -> np.complex128:
         """The coefficient of a monomial in the equation for a coordinate; zero unless it is resonant."""
@@ -53,39 +54,38 @@ class CentreManifold:
         swapped[first::2], swapped[first + 1 :: 2] = monomial[first + 1 :: 2], monomial[first::2]
         return tuple(swapped)
 
-    def _term(self, monomial: Monomial) -> tuple[ComplexArray, np.complex128]:
-        """hₘ, and gⱼₘ for the resonant coordinate j."""
+    def _term(self, monomial: Monomial) -> Term:
+        if monomial not in self._terms:
+            self._terms[monomial] = self._new_term(monomial)
+        return self._terms[monomial]
+
+    def _new_term(self, monomial: Monomial) -> Term:
         if sum(monomial) == 1:
             return self._vectors[monomial.index(1)][1], np.complex128(0)
         mirror = self._conjugate(monomial)
         if mirror > monomial:  # f is real
             vector, coefficient = self._term(mirror)
             return vector.conj(), coefficient.conjugate()
-        if monomial not in self._terms:
-            units, size = self._units, len(self._units)
-            source = (self._nonlinearity(monomial) - self._transport(monomial)) / units
-            matrix = np.dot(monomial, self._eigenvalues) * np.eye(size) - self._matrix
-            coordinate = self._resonance(monomial)
-            if coordinate is None:
-                self._terms[monomial] = np.linalg.solve(matrix, source) * units, np.complex128(0)
-            else:
-                left, right = self._vectors[coordinate]
-                column, row = right / units, left * units
-                norm = np.linalg.norm(column)
-                bordered = np.zeros((size + 1, size + 1), dtype=complex)
-                bordered[:-1, :-1], bordered[:-1, -1] = matrix, column / norm
-                bordered[-1, :-1] = row / np.linalg.norm(row)
-                solution = np.linalg.solve(bordered, np.append(source, 0.0))
-                self._terms[monomial] = solution[:-1] * units, solution[-1] / norm
-        return self._terms[monomial]
+        units, size = self._units, len(self._units)
+        source = (self._nonlinearity(monomial) - self._transport(monomial)) / units
+        matrix = np.dot(monomial, self._eigenvalues) * np.eye(size) - self._matrix
+        coordinate = self._resonance(monomial)
+        if coordinate is None:
+            return np.linalg.solve(matrix, source) * units, np.complex128(0)
+        left, right = self._vectors[coordinate]
+        column, row = right / units, left * units
+        norm = np.linalg.norm(column)
+        bordered = np.zeros((size + 1, size + 1), dtype=complex)
+        bordered[:-1, :-1], bordered[:-1, -1] = matrix, column / norm
+        bordered[-1, :-1] = row / np.linalg.norm(row)
+        solution = np.linalg.solve(bordered, np.append(source, 0.0))
+        return solution[:-1] * units, solution[-1] / norm
 
     def _nonlinearity(self, monomial: Monomial) -> ComplexArray:
         """The coefficient in f(H(z)), without the linear part."""
-        total = np.zeros(len(self._units), dtype=complex)
-        for parts in _partitions(monomial, monomial):
-            if len(parts) > 1:
-                repeats = math.prod(map(math.factorial, Counter(parts).values()))
-                total += self._local.derivative(*(self._term(part)[0] for part in parts)) / repeats
+        products, weights = _products(monomial)
+        values = [self._local.derivative(*[self._term(part)[0] for part in parts]) for parts in products]
+        total: ComplexArray = np.dot(weights, values)
         return total
 
     def _transport(self, monomial: Monomial) -> ComplexArray:
@@ -103,6 +103,13 @@ class CentreManifold:
 @cache
 def _divisors(monomial: Monomial) -> tuple[Monomial, ...]:
     return tuple(factor for factor in product(*(range(power + 1) for power in monomial)) if any(factor))
+
+
+@cache
+def _products(monomial: Monomial) -> tuple[list[tuple[Monomial, ...]], list[float]]:
+    """A monomial as products of two factors or more, with their weights in Taylor's series."""
+    products = [parts for parts in _partitions(monomial, monomial) if len(parts) > 1]
+    return products, [1 / math.prod(map(math.factorial, Counter(parts).values())) for parts in products]
 
 
 @cache

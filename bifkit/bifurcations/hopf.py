@@ -34,6 +34,8 @@ class HopfLinear(SteadyLinear):
 
     @cached_property
     def others(self) -> ComplexArray:
+        if len(self.spectrum) <= 2:
+            return self.spectrum[:0]
         spectrum = self.spectrum.tolist()
         for critical in (1j * self.omega, -1j * self.omega):
             if spectrum:
@@ -88,15 +90,14 @@ class HopfProblem(SteadyProblem[HopfLinear]):
         kappa = max(wanted, LEAST_KAPPA * self._kappa_size)
         omega = math.sqrt(kappa)
         g, left, right = self._borders(local.characteristic(1j * omega))
-        gradient = local.characteristic_gradient(1j * omega, left, right)
-        *in_u, in_lam = (-gradient).tolist()
-        odd = g.imag / omega
-        in_kappa = -in_lam.imag / (2 * omega), (in_lam.real - odd) / (2 * kappa)
+        gradient = local.characteristic_gradient(1j * omega, left, right)  # of −g
+        in_lam, odd = gradient.item(-1), g.imag / omega
+        in_kappa = in_lam.imag / (2 * omega), -(in_lam.real + odd) / (2 * kappa)
 
         matrix, residual = np.zeros((size + 2, size + 3)), np.empty(size + 2)
         matrix[:size, :-1], residual[:size] = local.jacobian, local.residual
-        matrix[size] = [*(slope.real for slope in in_u), in_kappa[0]]
-        matrix[size + 1] = [*(slope.imag / omega for slope in in_u), in_kappa[1]]
+        matrix[size], matrix[size + 1] = -gradient.real, gradient.imag / -omega
+        matrix[size, -1], matrix[size + 1, -1] = in_kappa
         residual[size] = g.real + in_kappa[0] * (wanted - kappa)
         residual[size + 1] = odd + in_kappa[1] * (wanted - kappa)
         linear = HopfLinear(residual, matrix, self.scales(u), local)

@@ -1,7 +1,10 @@
 """Guesses at the next point of a curve, and at the points between two known ones."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol
+
+import numpy as np
 
 from bifkit.continuation.corrector import length
 from bifkit.continuation.problem import Vector
@@ -21,17 +24,23 @@ class Arc:
 
     def __init__(self, before: Directed, after: Directed, scales: Vector) -> None:
         self.origin, self.chord, self.scales = before.u, after.u - before.u, scales
-        self.length = length(self.chord, scales)
-        leaving = before.tangent * (self.length / length(before.tangent, scales))
-        arriving = after.tangent * (self.length / length(after.tangent, scales))
-        self._first, self._second = leaving - self.chord, self.chord - arriving
-        # The angles that the chord makes with the two tangents, added up.
-        self.bend = (length(self._first, scales) + length(self._second, scales)) / (self.length or 1.0)
+        self._basis = np.array((self.chord, before.tangent, after.tangent))
+        scaled = self._basis / scales
+        (square, *along), (_, leaving, _), (_, _, arriving) = scaled.dot(scaled.T).tolist()
+        self.length = math.sqrt(square)
+        # The factors that make the tangents as long as the chord.
+        first, second = self._stretch = math.sqrt(square / leaving), math.sqrt(square / arriving)
+        # The angles that the chord makes with the two tangents, added up; good to 1e-7.
+        cosines = (first * along[0] / square, second * along[1] / square) if square else (1.0, 1.0)
+        self.bend = math.sqrt(2 * abs(1 - cosines[0])) + math.sqrt(2 * abs(1 - cosines[1]))
 
     def __call__(self, fraction: float) -> Vector:
-        bulge = fraction * (1 - fraction)
-        bent = (bulge * (1 - fraction)) * self._first + (bulge * fraction) * self._second
-        return self.origin + fraction * self.chord + bent
+        (first, second), rest = self._stretch, 1 - fraction
+        early, late = fraction * rest * rest, fraction * fraction * rest
+        u: Vector = self.origin + np.dot(
+            (fraction - early + late, early * first, -late * second), self._basis
+        )
+        return u
 
     def passes(self, u: Vector, slack: float = 0.0) -> float | None:
         """The fraction at which the arc goes through u, to within its own accuracy, if it does."""

@@ -184,7 +184,7 @@ class Stationary:
             raise unknown_name("quantity", of, _QUANTITIES)
         if not all(isinstance(order, int) and order >= 0 for order in (s, w)) or s + w > HIGHEST_ORDER:
             raise InputError(
-                f"the orders in s and w must be whole numbers, from 0 and adding up to at most {HIGHEST_ORDER}"
+                f"the orders in s and w must be whole numbers from 0, adding up to at most {HIGHEST_ORDER}"
             )
         jets, values = self._solver(self._cells, self._point, s + w)[0][0], self._cells.parameters
         return partial(jets[_QUANTITIES[of]], values["g"], values["e_r"], int(s), int(w))
