@@ -7,7 +7,7 @@ import numpy as np
 from bifkit.bifurcations.atlas import Atlas, Started, Traced
 from bifkit.bifurcations.branching import BranchProblem, is_branching
 from bifkit.bifurcations.fold import FoldProblem
-from bifkit.bifurcations.hopf import HopfProblem
+from bifkit.bifurcations.hopf import hopf_problem
 from bifkit.bifurcations.steady_problem import first_node
 from bifkit.models.arrays import Array
 from bifkit.results.curve import Point
@@ -46,7 +46,7 @@ class Boundaries(Atlas):
         return not is_branching(self.space, u)
 
     def _start_hopf(self, u: Array, omega: float) -> Started:
-        problem = HopfProblem(self.space, u, omega)
+        problem = hopf_problem(self.space, u, omega)
         return problem, problem.start(u, omega)
 
     def _start_fold(self, u: Array) -> Started:

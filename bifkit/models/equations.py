@@ -130,6 +130,10 @@ def _identity(size: int) -> ComplexArray:
     return np.eye(size, dtype=np.complex128)
 
 
+_UNITS = tuple(np.eye(2))
+_BOTH = np.array([1, 1j])  # one equation in the real part, and the other in the imaginary part
+
+
 class FlowLocal(Local):
     """A system of ODEs at one point: Δ(λ) = λ − ∂f/∂x, and all else follows from the derivatives of f."""
 
@@ -154,6 +158,16 @@ class FlowLocal(Local):
     @abstractmethod
     def bilinear_gradient(self, left: AnyArray, right: AnyArray) -> ComplexArray:
         """The gradient in u of leftᵀ (∂f/∂x) right, for real or complex vectors. Nothing is conjugated."""
+
+    def planar_slopes(self) -> Array:
+        """For two variables: a row for each of f₁, f₂, ∂₁f₁, ∂₁f₂, ∂₂f₁ and ∂₂f₂, with its value and then its
+        gradient in u."""
+        slopes = np.empty((6, 1 + len(self.u)))
+        slopes[:2, 0], slopes[:2, 1:], slopes[2:, 0] = self.residual, self.jacobian, self.matrix.ravel("F")
+        for row, right in zip((2, 4), _UNITS, strict=True):
+            both = self.bilinear_gradient(_BOTH, right)
+            slopes[row, 1:], slopes[row + 1, 1:] = both.real, both.imag
+        return slopes
 
     def jacobian_gradient(self, left: Array, right: Array) -> Array:
         return self.bilinear_gradient(left, right).real

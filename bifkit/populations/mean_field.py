@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,11 @@ from bifkit.errors import InputError, Undefined
 from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.models.equations import Flow, FlowLocal
 from bifkit.models.model import FlowModel
+from bifkit.populations import field
 from bifkit.populations.functions import parameter_names
 from bifkit.populations.level import Level, parameter_slope
+from bifkit.populations.planar import applied, planar_lyapunov
 from bifkit.populations.population import Population
-from bifkit.populations.stationary.partials import applied, fill_tables, planar_lyapunov
 from bifkit.populations.stationary.ramp import solve_ramped
 from bifkit.populations.stationary.state import (
     LEAST_SIGMA,
@@ -32,6 +32,9 @@ from bifkit.populations.steady import steady_points
 EDGE = 1e-7  # in min G: nearer to the switching manifold, rounding spoils the derivatives of the rate
 FAINT_SIGMA = 1e-4  # a curve that runs into the manifold as the noise vanishes is followed down to this
 MANIFOLD = "the switching manifold"
+
+# A population with the right tables and noise, all parameters, and the stationary solver.
+Setting = tuple[Population, dict[str, float], Solver]
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,31 +81,6 @@ def _solver(cells: Population, method: str) -> Solver:
     return solver(cells, method) if diffusion(cells) else solve_ramped
 
 
-def field(p: Mapping[str, float], s: Any, w: Any, rate: Any, W: Any, tau: Any) -> tuple[Any, dict[str, Any]]:
-    """f and, if the jets go that far, its derivatives by name; "drift" is (⟨W∞⟩ − w) / ⟨τ_W⟩ with its slopes.
-
-    Plain numbers serve for one state, where they are much faster, and arrays for many.
-    """
-    g, e_r, s_jump, w_jump = p["g"], p["e_r"], p["s_jump"], p["w_jump"]
-    drift = (W[0][0] - w) / tau[0][0]
-    f = (s_jump * rate[0][0] - s / p["tau_s"], drift + w_jump * rate[0][0])
-    if len(rate) == 1:
-        return f, {}
-    drift_A = (W[1][0] - drift * tau[1][0]) / tau[0][0]
-    drift_B = (W[0][1] - drift * tau[0][1]) / tau[0][0]
-    in_A = (s_jump * rate[1][0], drift_A + w_jump * rate[1][0])
-    in_B = (e_r * in_A[0] + s_jump * rate[0][1], e_r * in_A[1] + drift_B + w_jump * rate[0][1])
-    gradients = {
-        "s": (g * in_B[0] - 1 / p["tau_s"], g * in_B[1]),
-        "w": (-in_A[0], -in_A[1] - 1 / tau[0][0]),
-        "g": (s * in_B[0], s * in_B[1]),
-        "I": in_A,
-        "gs": in_B,
-        "drift": (drift, drift_A, drift_B),
-    }
-    return f, gradients
-
-
 class MeanFieldFlow(Flow):
     """The right-hand side. Derivatives in the state, g and I are exact, and the others are differences."""
 
@@ -115,10 +93,10 @@ class MeanFieldFlow(Flow):
         in_formulas = parameter_names(cells.F.expression, cells.W_inf.expression, cells.tau_W.expression)
         self.exact = [name if name in ("g", "I") and name not in in_formulas else "" for name in free]
         self._others = [index for index, name in enumerate(self.exact) if not name]
+        self._columns = field.columns([*self.names, *self.exact])
         self._fixed = (cells, dict(cells.parameters), _solver(cells, model.method))
 
-    def setting(self, values: Sequence[float]) -> tuple[Population, dict[str, float], Solver]:
-        """A population with the right tables and noise, all parameters, and the stationary solver."""
+    def setting(self, values: Sequence[float]) -> Setting:
         cells, numbers, method = self._fixed
         if self._others:
             others = [self.free[index] for index in self._others]
@@ -142,45 +120,48 @@ class MeanFieldFlow(Flow):
 
     def velocity(self, state: Array, values: Array) -> Array:
         try:
-            s, w = state.tolist()
-            return np.array(self.expansion(s, w, values.tolist(), 0)[0])
+            return self._plain(state[None], values.tolist(), 0)[0, 0, :, 0]
         except Undefined:
             return np.full(2, math.nan)
 
     def batch(self, states: Array, values: Array) -> tuple[Array, Array]:
-        s, w, at = states[:, 0], states[:, 1], values.tolist()
-        jacobians = np.full((len(states), 2, 2 + len(at)), math.nan)
         try:
-            f, gradients, _ = self.expansion(s, w, at, 1)
-            for column, name in enumerate(["s", "w", *self.exact]):
-                entries = gradients[name] if name else self.difference(s, w, at, column - 2, 0)[0]
-                jacobians[:, 0, column], jacobians[:, 1, column] = entries
+            found = self.with_differences(self._plain(states, at := values.tolist(), 1), states, at)[:, 0]
         except Undefined:
-            return np.full(states.shape, math.nan), jacobians
-        return np.column_stack(f), jacobians
+            found = np.full((len(states), 2, 3 + len(values)), math.nan)
+        return found[..., 0].copy(), found[..., 1:].copy()
 
-    def expansion(self, s: Any, w: Any, values: Sequence[float], order: int) -> tuple[Any, Any, Any]:
-        """What `field` gives, and what it was made of."""
-        cells, p, method = self.setting(values)
-        A, B = p["I"] - w + p["g"] * s * p["e_r"], p["g"] * s
-        if isinstance(s, float):
-            jets, facts = method(cells, np.array([[A, B]]), order)
-            rate, _, W, tau = jets[0].tolist()
-            if not tau[0][0] > 0:
-                raise Undefined(NO_DECAY if math.isnan(tau[0][0]) else "the mean of tau_W is not positive")
-        else:
-            jets, facts = method(cells, np.column_stack([A, B]), order)
-            rate, _, W, tau = np.moveaxis(jets, 0, -1)
-        return (*field(p, s, w, rate, W, tau), (p, rate, W, tau, facts))
+    def _plain(self, states: Array, values: Sequence[float], order: int) -> Array:
+        setting, states = self.setting(values), np.ascontiguousarray(states, dtype=float)
+        return self.slopes(_jets(setting, states, order)[0], states, setting[1])
 
-    def difference(self, s: Any, w: Any, values: Sequence[float], index: int, order: int) -> Array:
-        """The derivative in a free parameter of f and, for order 1, of the columns of ∂f/∂x."""
+    def slopes(self, jets: Array, states: Array, p: Mapping[str, float]) -> Array:
+        """What `field.slopes` gives, for the state and the free parameters."""
+        return field.slopes(jets, states, p, self._columns)
+
+    def with_differences(self, slopes: Array, states: Array, values: Sequence[float]) -> Array:
+        """The slopes, with the columns filled in for those free parameters that have no exact ones."""
+        rows = slopes.shape[1]
 
         def measure(moved: Sequence[float]) -> Array:
-            f, gradients, _ = self.expansion(s, w, moved, order)
-            return np.array([f, gradients["s"], gradients["w"]] if order else [f])
+            return self._plain(states, moved, int(rows > 1))[:, 0, :, :rows].swapaxes(1, 2)
 
-        return parameter_slope(measure, values, index)
+        for index in self._others:
+            slopes[..., 3 + index] = parameter_slope(measure, values, index)
+        return slopes
+
+
+def _jets(setting: Setting, states: Array, order: int) -> tuple[Array, Array]:
+    """The stationary solver's jets and facts. For a single state it raises Undefined where f has no value."""
+    cells, p, method = setting
+    s, w = states.tolist()[0] if len(states) == 1 else states.T
+    A, B = p["I"] - w + p["g"] * s * p["e_r"], p["g"] * s
+    if len(states) != 1:
+        return method(cells, np.column_stack([A, B]), order)
+    jets, facts = method(cells, np.array([[A, B]]), order)
+    if not (tau := jets.item(0, MEAN_TAU, 0, 0)) > 0:
+        raise Undefined(NO_DECAY if math.isnan(tau) else "the mean of tau_W is not positive")
+    return jets, facts
 
 
 class MeanFieldLocal(FlowLocal):
@@ -190,46 +171,28 @@ class MeanFieldLocal(FlowLocal):
 
     def __init__(self, equations: MeanFieldFlow, u: Array) -> None:
         self.equations, self.u = equations, u
-        s, w, *values = self._at = u.tolist()
-        f, self._gradients, self._parts = equations.expansion(s, w, values, 2)
-        columns, self._differences = [self._gradients["s"], self._gradients["w"]], {}
-        for index, name in enumerate(equations.exact):
-            if not name:
-                self._differences[index] = equations.difference(s, w, values, index, 1)
-            columns.append(self._gradients[name] if name else self._differences[index][0])
-        self.residual, self.jacobian = np.array(f), np.array(list(zip(*columns, strict=True)))
+        states, values = u[None, :2].copy(), u.tolist()[2:]
+        self._states, self._setting = states, equations.setting(values)
+        self._jets, self._facts = _jets(self._setting, states, 2)
+        slopes = equations.slopes(self._jets, states, self._setting[1])
+        self._slopes: Array = equations.with_differences(slopes, states, values)[0]
+        self.residual, self.jacobian = self._slopes[0, :, 0], self._slopes[0, :, 1:]
         self._tables: Array | None = None
 
+    def planar_slopes(self) -> Array:
+        return self._slopes.reshape(6, -1)
+
     def bilinear_gradient(self, left: AnyArray, right: AnyArray) -> ComplexArray:
-        (p, rate, W, tau, _), (drift, drift_A, drift_B) = self._parts, self._gradients["drift"]
-        (of_s, of_w), (ds, dw), g, e_r = left.tolist(), right.tolist(), p["g"], p["e_r"]
-        # The Hessian of leftᵀ f in A, B and the w that stands on its own, applied to `right`.
-        jump, share = of_s * p["s_jump"] + of_w * p["w_jump"], of_w / tau[0][0]
-        tau_A, tau_B = tau[1][0], tau[0][1]
-        AA = 2 * (jump * rate[2][0] + share * (W[2][0] - drift * tau[2][0] - drift_A * tau_A))
-        AB = jump * rate[1][1] + share * (W[1][1] - drift * tau[1][1] - drift_A * tau_B - drift_B * tau_A)
-        BB = 2 * (jump * rate[0][2] + share * (W[0][2] - drift * tau[0][2] - drift_B * tau_B))
-        dA, dB, share = g * e_r * ds - dw, g * ds, share / tau[0][0]
-        in_A = AA * dA + AB * dB + share * tau_A * dw
-        in_gs = e_r * in_A + AB * dA + BB * dB + share * tau_B * dw
-        gradient = [g * in_gs, share * (tau_A * dA + tau_B * dB) - in_A]
-        for index, name in enumerate(self.equations.exact):
-            if name == "g":
-                first, second = self._gradients["gs"]
-                gradient.append(self._at[0] * in_gs + (of_s * first + of_w * second) * ds)
-            else:
-                gradient.append(in_A if name else right @ self._differences[index][1:] @ left)
-        return np.array(gradient, dtype=complex)
+        (of_s, of_w), (ds, dw) = left.tolist(), right.tolist()
+        weights = np.array((of_s * ds, of_w * ds, of_s * dw, of_w * dw), dtype=complex)
+        gradient: ComplexArray = weights.dot(self.planar_slopes()[2:, 1:])
+        return gradient
 
     def _partials(self, order: int) -> Array:
         """The tables of f's partial derivatives, up to this order at least."""
         if self._tables is None or self._tables.shape[1] <= order:
-            s, w, *values = self._at
-            cells, p, method = self.equations.setting(values)
-            point = np.array([[p["I"] - w + p["g"] * s * p["e_r"], p["g"] * s]])
-            jets = method(cells, point, max(order, 3))[0][0]  # whoever asks for order 2 goes on to 3
-            self._tables = np.zeros((2, *jets.shape[1:]))
-            fill_tables(self._tables, jets, w, p["g"], p["e_r"], p["tau_s"], p["s_jump"], p["w_jump"])
+            jets = _jets(self._setting, self._states, max(order, 3))[0]  # order 2 is always followed by 3
+            self._tables = field.tables(jets[0], self._states.item(1), self._setting[1])
         return self._tables
 
     def derivative(self, *vectors: AnyArray) -> ComplexArray:
@@ -239,15 +202,15 @@ class MeanFieldLocal(FlowLocal):
         return planar_lyapunov(self._partials(3), float(omega))
 
     def observables(self) -> Mapping[str, float]:
-        return {"rate": self._parts[1][0][0]}
+        return {"rate": self._jets.item(0, RATE, 0, 0)}
 
     def profiles(self) -> Mapping[str, Profile]:
-        s, w, *values = self._at
+        s, w, *values = self.u.tolist()
         cells = self.equations.model.population_at(self.equations.free, values)
-        if not diffusion(cells) and self._parts[-1][0, LEAST_DRIFT] < EDGE:
+        if not diffusion(cells) and self._facts[0, LEAST_DRIFT] < EDGE:
             return {}  # a point mass
         return {"density": density_profile(cells, drives(cells, s, w), np.ones(1))}
 
     def edge(self) -> str | None:
-        close = abs(self._parts[-1][0, LEAST_DRIFT]) < self.equations.margin(self._parts[0]["sigma"])
+        close = abs(self._facts.item(LEAST_DRIFT)) < self.equations.margin(self._setting[1]["sigma"])
         return MANIFOLD if close else None

@@ -9,8 +9,9 @@ from bifkit.errors import Undefined
 from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
 from bifkit.models.equations import Equations, Local
 from bifkit.models.spectrum import sorted_eigenvalues
+from bifkit.populations import field
 from bifkit.populations.level import Level, parameter_slope
-from bifkit.populations.mean_field import MANIFOLD, MeanField, MeanFieldFlow, MeanFieldLocal, field
+from bifkit.populations.mean_field import MANIFOLD, MeanField, MeanFieldFlow, MeanFieldLocal
 from bifkit.populations.nu_map.densities import profiles
 from bifkit.populations.nu_map.rates import steady_trials
 from bifkit.populations.nu_map.trial import NODES, Trial
@@ -22,9 +23,8 @@ END_ZONE = 1e-3
 
 def averaged_matrix(trial: Trial) -> Array:
     """The mean field's Jacobian, with the stationary state averaged over ρ_W."""
-    rate, _, W, tau = trial.averages.tolist()
-    gradients = field(trial.cells.parameters, trial.s, trial.mean_w, rate, W, tau)[1]
-    return np.array([gradients["s"], gradients["w"]]).T
+    jets, states = trial.averages[None].copy(), np.array([[trial.s, trial.mean_w]])
+    return field.slopes(jets, states, trial.cells.parameters, field.columns(MeanFieldFlow.names))[0, 0, :, 1:]
 
 
 class NuMapEquations(Equations):
