@@ -1,11 +1,15 @@
 """A scalar that vanishes where a matrix is singular: the heart of a minimally augmented system."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
 
+from bifkit.bifurcations.sizes import balancing_units
+from bifkit.bifurcations.space import Space
 from bifkit.models.arrays import AnyArray, Array
+from bifkit.models.equations import Local
 
 
 class Borders:
@@ -14,9 +18,10 @@ class Borders:
     The borders b and c are real even where A is complex, which keeps g(λ̄) the conjugate of g(λ).
     """
 
-    def __init__(self, matrix: AnyArray) -> None:
-        # A similarity that evens out rows and columns, so that the variables' units do not matter.
-        self._units: Array = lapack.dgebal(np.abs(matrix), scale=1, permute=0)[3]
+    def __init__(self, space: Space, u: Array, matrix_of: Callable[[Local], AnyArray]) -> None:
+        """For the model's matrix near u, where it is singular."""
+        local = space.equations.at(u)
+        matrix, self._units = matrix_of(local), balancing_units(local, space.scales(u), matrix_of)
         # Of the matrix's own type, since numpy is slow to mix types in small arrays.
         self._times, self._over = self._units.astype(matrix.dtype), (1 / self._units).astype(matrix.dtype)
         self._ratios = np.outer(self._over, self._times)

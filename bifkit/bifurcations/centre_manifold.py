@@ -11,9 +11,8 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy.linalg.lapack import dgebal
 
-from bifkit.models.arrays import ComplexArray
+from bifkit.models.arrays import Array, ComplexArray
 from bifkit.models.equations import FlowLocal
 from bifkit.models.spectrum import critical_vectors
 
@@ -24,9 +23,12 @@ Term = tuple[ComplexArray, np.complex128]  # hₘ, and gⱼₘ for the resonant 
 class CentreManifold:
     """The coordinates are ξ, if there is a zero eigenvalue, and then z and z̄ for each frequency."""
 
-    def __init__(self, local: FlowLocal, frequencies: Sequence[float], zero: bool = False) -> None:
-        self._local, self._first_pair = local, int(zero)
-        self._matrix, _, _, self._units, _ = dgebal(local.matrix, scale=1, permute=0)
+    def __init__(
+        self, local: FlowLocal, units: Array, frequencies: Sequence[float], zero: bool = False
+    ) -> None:
+        """The linear systems are solved with the variables in `units`, which should balance the Jacobian."""
+        self._local, self._units, self._first_pair = local, units, int(zero)
+        self._matrix = local.matrix * np.outer(1 / units, units)
         self._eigenvalues = [0j] * zero + [side * omega for omega in frequencies for side in (1j, -1j)]
         self._vectors: list[tuple[ComplexArray, ComplexArray]] = []
         for value in self._eigenvalues:
@@ -67,8 +69,8 @@ class CentreManifold:
             vector, coefficient = self._term(mirror)
             return vector.conj(), coefficient.conjugate()
         units, size = self._units, len(self._units)
-        source = (self._nonlinearity(monomial) - self._transport(monomial)) / units
-        matrix = np.dot(monomial, self._eigenvalues) * np.eye(size) - self._matrix
+        source: ComplexArray = (self._nonlinearity(monomial) - self._transport(monomial)) / units
+        matrix: ComplexArray = np.dot(monomial, self._eigenvalues) * np.eye(size) - self._matrix
         coordinate = self._resonance(monomial)
         if coordinate is None:
             return np.linalg.solve(matrix, source) * units, np.complex128(0)

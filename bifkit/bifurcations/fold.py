@@ -58,7 +58,7 @@ class FoldProblem(SteadyProblem[FoldLinear]):
 
     def __init__(self, space: Space, u: Array) -> None:
         super().__init__(space)
-        self._borders = Borders(space.equations.at(u).jacobian[:, : space.size])
+        self._borders = Borders(space, u, lambda local: local.jacobian[:, : space.size])
 
     def linearise(self, u: Array) -> FoldLinear:
         local = self.space.equations.at(u)

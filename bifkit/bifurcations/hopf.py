@@ -132,7 +132,7 @@ class BorderedHopfProblem(HopfProblem):
 
     def __init__(self, space: Space, u: Array, omega: float) -> None:
         super().__init__(space, omega)
-        self._borders = Borders(space.equations.at(u).characteristic(1j * omega))
+        self._borders = Borders(space, u, lambda local: local.characteristic(1j * omega))
 
     def linearise(self, u: Array) -> HopfLinear:
         local, size = self.space.equations.at(u[:-1]), self.space.size

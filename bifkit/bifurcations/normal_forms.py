@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dgebal
 
 from bifkit.bifurcations.centre_manifold import CentreManifold
+from bifkit.bifurcations.sizes import balancing_units
+from bifkit.models.arrays import Array
 from bifkit.models.equations import FlowLocal, Local
 
 
-def normal_form(kind: str, local: Local, frequencies: Sequence[float]) -> dict[str, Any]:
+def normal_form(kind: str, local: Local, scales: Array, frequencies: Sequence[float]) -> dict[str, Any]:
     """The fields of a Point that describe its normal form. `frequencies` come in falling order."""
     details: dict[str, Any] = {}
     if kind in ("H", "GH"):
@@ -18,8 +19,9 @@ def normal_form(kind: str, local: Local, frequencies: Sequence[float]) -> dict[s
         details = {"l1": None if np.isnan(l1) else l1, "note": local.hopf_mode(frequencies[0])}
     coefficients = {"omega2": frequencies[1]} if kind == "HH" else {}
     if isinstance(local, FlowLocal) and kind in _FORMS:
+        units = balancing_units(local, scales, lambda near: near.characteristic(0))
         try:
-            found = {name: float(value) for name, value in _FORMS[kind](local, frequencies).items()}
+            found = {name: float(value) for name, value in _FORMS[kind](local, units, frequencies).items()}
         except np.linalg.LinAlgError:
             found = {"": np.nan}
         if not np.isfinite(list(found.values())).all():
@@ -30,42 +32,41 @@ def normal_form(kind: str, local: Local, frequencies: Sequence[float]) -> dict[s
     return details | {"coefficients": coefficients}
 
 
-def _fold(local: FlowLocal, _: Sequence[float]) -> dict[str, Any]:
+def _fold(local: FlowLocal, units: Array, _: Sequence[float]) -> dict[str, Any]:
     """ξ' = a ξ²."""
-    return {"a": CentreManifold(local, [], zero=True).coefficient(0, (2,)).real}
+    return {"a": CentreManifold(local, units, [], zero=True).coefficient(0, (2,)).real}
 
 
-def _cusp(local: FlowLocal, _: Sequence[float]) -> dict[str, Any]:
+def _cusp(local: FlowLocal, units: Array, _: Sequence[float]) -> dict[str, Any]:
     """ξ' = c ξ³."""
-    return {"c": CentreManifold(local, [], zero=True).coefficient(0, (3,)).real}
+    return {"c": CentreManifold(local, units, [], zero=True).coefficient(0, (3,)).real}
 
 
-def _bautin(local: FlowLocal, frequencies: Sequence[float]) -> dict[str, Any]:
+def _bautin(local: FlowLocal, units: Array, frequencies: Sequence[float]) -> dict[str, Any]:
     """z' = iωz + c₁ z|z|² + c₂ z|z|⁴, with l2 = Re c₂ / ω."""
-    return {"l2": CentreManifold(local, frequencies).coefficient(0, (3, 2)).real / frequencies[0]}
+    return {"l2": CentreManifold(local, units, frequencies).coefficient(0, (3, 2)).real / frequencies[0]}
 
 
-def _zero_hopf(local: FlowLocal, frequencies: Sequence[float]) -> dict[str, Any]:
+def _zero_hopf(local: FlowLocal, units: Array, frequencies: Sequence[float]) -> dict[str, Any]:
     """Gavrilov's form ξ' = b ξ² + c |z|², z' = (iω + d ξ + e ξ²) z; s = sign(bc) and θ = Re d / b."""
-    term = CentreManifold(local, frequencies, zero=True).coefficient
+    term = CentreManifold(local, units, frequencies, zero=True).coefficient
     b, c, d = term(0, (2, 0, 0)).real, term(0, (0, 1, 1)).real, term(1, (1, 1, 0))
     cubic, mixed, radial = term(0, (3, 0, 0)).real, term(0, (1, 1, 1)).real, term(1, (0, 2, 1))
     e = term(1, (2, 1, 0)) + d * (radial.real / c - 3 * cubic / (2 * b) + mixed / (2 * c)) - radial * b / c
     return {"b": b, "c": c, "s": np.sign(b * c), "theta": d.real / b, "e": e.real}
 
 
-def _double_hopf(local: FlowLocal, frequencies: Sequence[float]) -> dict[str, Any]:
+def _double_hopf(local: FlowLocal, units: Array, frequencies: Sequence[float]) -> dict[str, Any]:
     """r₁' = r₁ (p11 r₁² + p12 r₂²) and r₂' = r₂ (p21 r₁² + p22 r₂²); θ = p12 / p22 and δ = p21 / p11."""
-    term = CentreManifold(local, frequencies).coefficient
+    term = CentreManifold(local, units, frequencies).coefficient
     p11, p12 = term(0, (2, 1, 0, 0)).real, term(0, (1, 0, 1, 1)).real
     p21, p22 = term(2, (1, 1, 1, 0)).real, term(2, (0, 0, 2, 1)).real
     return {"p11": p11, "p12": p12, "p21": p21, "p22": p22, "theta": p12 / p22, "delta": p21 / p11}
 
 
-def _bogdanov_takens(local: FlowLocal, _: Sequence[float]) -> dict[str, Any]:
+def _bogdanov_takens(local: FlowLocal, units: Array, _: Sequence[float]) -> dict[str, Any]:
     """ξ₀' = ξ₁ and ξ₁' = a ξ₀² + b ξ₀ ξ₁; the Hopf points next to it have the sign of s = sign(ab) for l1."""
-    matrix, _, _, units, _ = dgebal(local.matrix, scale=1, permute=0)
-    left, singular, right = np.linalg.svd(matrix)
+    left, singular, right = np.linalg.svd(local.matrix * np.outer(1 / units, units))
     inverse = (right[:-1].T / singular[:-1]) @ left[:, :-1].T
     q0, p1 = right[-1] / np.linalg.norm(right[-1] * units), left[:, -1]
     q0 = q0 * np.sign(q0[np.argmax(abs(q0 * units))])

@@ -1,10 +1,15 @@
 """The natural size of each variable, which is what makes every tolerance and step free of units."""
 
-import numpy as np
+from collections.abc import Callable
 
-from bifkit.errors import Undefined
-from bifkit.models.arrays import Array
-from bifkit.models.equations import Equations
+import numpy as np
+from scipy.linalg.lapack import dgebal
+
+from bifkit.errors import ComputationError, Undefined
+from bifkit.models.arrays import AnyArray, Array
+from bifkit.models.equations import Equations, Local
+
+NEARBY = 0.01  # in scaled units, a part of a step
 
 
 def natural_sizes(equations: Equations, state: Array, values: Array) -> Array:
@@ -36,3 +41,23 @@ def natural_sizes(equations: Equations, state: Array, values: Array) -> Array:
             reach /= 10
         sizes[index] = max(sizes[index], reach if reach > 1e-30 else 1.0)
     return sizes
+
+
+def balancing_units(local: Local, scales: Array, matrix_of: Callable[[Local], AnyArray]) -> Array:
+    """Units that even out the rows and columns of one of the model's matrices, around a point.
+
+    The point alone would not do. An entry may vanish just there, as ∂y'/∂x does at a fold of x' = y, and
+    balancing would raise its rounding noise to the size of the others.
+    """
+    magnitudes = np.abs(matrix_of(local))
+    shift = NEARBY * scales * np.cos(np.arange(len(scales)))  # uneven, so that no two changes cancel
+    for moved in (local.u + shift, local.u - shift):
+        try:
+            there = np.abs(matrix_of(local.equations.at(moved)))
+        except ComputationError:
+            continue
+        if there.shape == magnitudes.shape and np.isfinite(there).all():
+            magnitudes = np.maximum(magnitudes, there)
+            break
+    units: Array = dgebal(magnitudes, scale=1, permute=0)[3]
+    return units

@@ -117,7 +117,8 @@ class SteadyProblem(Problem[Steady]):
             details["omega"] = ordered[0]
         if not self.scouting:
             with np.errstate(all="ignore"):
-                details = normal_form(kind, zero.node.linear.local, ordered) | details
+                local = zero.node.linear.local
+                details = normal_form(kind, local, self.space.scales(local.u), ordered) | details
         return Event(zero.node, zero.fraction, self.space.point(kind, zero.node.u, zero.error, **details))
 
 

@@ -273,3 +273,14 @@ def test_where_a_pitchfork_changes_its_criticality_is_no_cusp():
 
 def test_a_pole_of_an_eigenvalue_is_no_branch_point():
     assert not diagram({"x": "p - x", "y": "y/(x - 0.3)"}, {"p": (0, 1)}, {"x": 0.1}, p=0.1).points
+
+
+@pytest.mark.parametrize("third", [{}, {"z": "-z"}])
+@pytest.mark.parametrize(("a", "b", "x"), [(1, -1, 0), (1.29, 0.6, 0), (-1.77, -1.51, 0.3), (0.5, 2, -1.1)])
+def test_a_bogdanov_takens_point_of_a_second_order_equation(a, b, x, third):
+    """With x' = y, one entry of the Jacobian is mere rounding noise all along the fold curve."""
+    equations = {"x": "y", "y": f"p + q*(x - {x}) + {a}*(x - {x})**2 + {b}*(x - {x})*y", **third}
+    result = diagram(equations, {"p": (-1, 0.9), "q": (-1, 1)}, {"x": x - 0.5}, p=-a / 4, q=0.3)
+    assert sorted(curve.kind for curve in result.curves) == ["H", "LP"]
+    (point,) = result.points
+    assert point.coefficients == pytest.approx({"a": a, "b": b, "s": np.sign(a * b)}, rel=1e-9)

@@ -5,23 +5,30 @@ import pytest
 
 import bifkit as bk
 
-SEEDS = range(4)
+SEEDS = range(12)
+MIXED = 4  # the later seeds keep the textbook's coordinates, in which the Jacobian is full of zeros
 
 
 class Hidden:
     """y' = f(y, b1, b2) in variables x with y = S(M (x / scales − shift)), where S is a quadratic shear.
 
-    A stable direction is added, and the parameters are moved so that b = 0 lies at `place`.
+    A stable direction is mostly added, and the parameters are moved so that b = 0 lies at `place`.
     """
 
     def __init__(self, seed, equations):
         random = np.random.default_rng(seed)
-        equations = [*equations, f"-1.7*y{len(equations)}"]
+        if seed < MIXED or seed % 3:
+            equations = [*equations, f"-1.7*y{len(equations)}"]
         size = len(equations)
         mixing = np.linalg.qr(random.normal(size=(size, size)))[0] * random.uniform(0.6, 1.6, size)
         scales, shift = 10 ** random.uniform(-3, 3, size), random.uniform(-1, 1, size)
         shears = random.uniform(-0.3, 0.3, size)
-        self.place = dict(zip("pq", random.uniform(-2, 2, 2).tolist(), strict=True))
+        place = random.uniform(-2, 2, 2)
+        if seed >= MIXED:
+            mixing, shears = random.permutation(np.eye(size)), 0 * shears
+            scaled, shifted, placed = random.integers(2, size=3)
+            scales, shift, place = scales**scaled, shift * shifted, place * placed
+        self.place = dict(zip("pq", place.tolist(), strict=True))
 
         def combine(weights, terms):
             return (
