@@ -69,8 +69,8 @@ class CentreManifold:
             vector, coefficient = self._term(mirror)
             return vector.conj(), coefficient.conjugate()
         units, size = self._units, len(self._units)
-        source: ComplexArray = (self._nonlinearity(monomial) - self._transport(monomial)) / units
-        matrix: ComplexArray = np.dot(monomial, self._eigenvalues) * np.eye(size) - self._matrix
+        source = (self._nonlinearity(monomial) - self._transport(monomial)) / units
+        matrix = np.dot(monomial, self._eigenvalues) * np.eye(size) - self._matrix
         coordinate = self._resonance(monomial)
         if coordinate is None:
             return np.linalg.solve(matrix, source) * units, np.complex128(0)
@@ -80,7 +80,7 @@ class CentreManifold:
         bordered = np.zeros((size + 1, size + 1), dtype=complex)
         bordered[:-1, :-1], bordered[:-1, -1] = matrix, column / norm
         bordered[-1, :-1] = row / np.linalg.norm(row)
-        solution = np.linalg.solve(bordered, np.append(source, 0.0))
+        solution: ComplexArray = np.linalg.solve(bordered, np.append(source, 0.0))
         return solution[:-1] * units, solution[-1] / norm
 
     def _nonlinearity(self, monomial: Monomial) -> ComplexArray:

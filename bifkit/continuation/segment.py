@@ -14,6 +14,7 @@ from bifkit.errors import ComputationError, Undefined
 
 # A zero is confirmed by the test's values this share of a step to either side.
 FLANK = 2e-3
+NUDGE = 4  # units in the last place. In a stiff system, these alone can move a zero by many digits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,7 @@ class Segment(Generic[Linear]):
         if node.correction.any():  # the test was taken before the last correction, so take it again
             node = self._correct(self.problem, node.u)
         error = abs(node.correction) + abs(self.arc.chord * test(node) / slope) + np.spacing(abs(node.u))
-        return Zero(node, fraction, error + self._discretisation_error(test, node, slope))
+        return Zero(node, fraction, error + self._sensitivity(test, node, slope))
 
     def jump(self, test: Callable[[Node[Linear]], float]) -> Zero[Linear] | None:
         """Where `test` changes sign without passing through zero, as at a kink too slight to stop a step."""
@@ -122,18 +123,18 @@ class Segment(Generic[Linear]):
                 raise
             return fraction, 0.0  # the zero lies on the edge of the domain
 
-    def _discretisation_error(
-        self, test: Callable[[Node[Linear]], float], node: Node[Linear], slope: float
-    ) -> Vector:
-        """How far the zero moves at a finer resolution."""
+    def _sensitivity(self, test: Callable[[Node[Linear]], float], node: Node[Linear], slope: float) -> Vector:
+        """How far the zero moves when u is rounded otherwise, and at a finer resolution if there is one."""
+        exact = False
         try:
             finer = self.problem.refined()
-            if finer is None:
-                return np.zeros_like(node.u)
-            twin = self._correct(finer, node.u)
+            exact = finer is None
+            # Uneven, so that no two changes cancel.
+            nudged = node.u + NUDGE * np.spacing(node.u) * np.cos(np.arange(len(node.u)))
+            twin = self._correct(finer or self.problem, nudged)
             moved = abs(twin.u - self.arc.chord * (test(twin) / slope) - node.u)
-        except ComputationError:
-            return np.full_like(node.u, np.inf)
+        except ComputationError:  # F' of an exact problem may be singular at the very zero
+            return np.full_like(node.u, 0.0 if exact else np.inf)
         return np.where(np.isnan(moved), np.inf, moved)
 
 

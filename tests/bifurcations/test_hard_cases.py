@@ -284,3 +284,14 @@ def test_a_bogdanov_takens_point_of_a_second_order_equation(a, b, x, third):
     assert sorted(curve.kind for curve in result.curves) == ["H", "LP"]
     (point,) = result.points
     assert point.coefficients == pytest.approx({"a": a, "b": b, "s": np.sign(a * b)}, rel=1e-9)
+
+
+@pytest.mark.parametrize("third", [{}, {"z": "-z"}])
+@pytest.mark.parametrize("slowness", [1e-2, 1e-6, 1e-9])
+def test_the_error_of_a_stiff_bautin_point_includes_rounding(slowness, third):
+    equations = {"v": "v - v**3/3 - w + I", "w": f"{slowness}*(v + 0.7 - b*w)", **third}
+    result = diagram(equations, {"I": (-2, 3), "b": (0.1, 3)}, {"v": -1}, I=0, b=0.8)
+    bautins = [point for point in result.points if point.kind == "GH"]
+    assert len(bautins) == 2
+    for point in bautins:
+        assert abs(point.parameters["b"] - 1 / (1 + math.sqrt(1 - slowness))) < point.error < 1e-13 / slowness
