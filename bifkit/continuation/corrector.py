@@ -55,7 +55,9 @@ def correct(
             contraction = size / previous
         if size <= tolerance or (stagnant and size < min(NOISE_GAIN * problem.accuracy, 1e-5)):
             tangent = solution[:, 1]
-            return Node(u, tangent / length(tangent, scales), linear, -correction, contraction)
+            if not 0 < (speed := length(tangent, scales)) < math.inf:  # F' is singular but for rounding
+                break
+            return Node(u, tangent / speed, linear, -correction, contraction)
         patience -= stagnant
         if patience < 0:
             break

@@ -295,3 +295,9 @@ def test_the_error_of_a_stiff_bautin_point_includes_rounding(slowness, third):
     assert len(bautins) == 2
     for point in bautins:
         assert abs(point.parameters["b"] - 1 / (1 + math.sqrt(1 - slowness))) < point.error < 1e-13 / slowness
+
+
+def test_a_box_with_an_edge_on_which_the_jacobian_is_singular():
+    equations = {"u": "F*(1 - u) - u*v**2", "v": "u*v**2 - (F + k)*v"}  # Gray-Scott
+    result = diagram(equations, {"k": (0, 0.08), "F": (0, 0.3)}, {"u": 0.3, "v": 0.3}, F=0.04, k=0.04)
+    assert [entry for entry in found(result, "F") if entry[1] != 0] == [("GH", 3 / 256), ("BT", 1 / 16)]
