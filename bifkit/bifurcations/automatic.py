@@ -1,6 +1,5 @@
 """The whole diagram, with no starting point and no step size from the user."""
 
-import math
 import warnings
 from collections.abc import Iterable
 
@@ -10,8 +9,9 @@ from bifkit.bifurcations.branches import Branches
 from bifkit.bifurcations.curves import row_within
 from bifkit.bifurcations.seeding import Seeder
 from bifkit.bifurcations.space import Space
-from bifkit.errors import BifkitWarning, InputError, interruptible
+from bifkit.errors import BifkitWarning, interruptible
 from bifkit.models.model import Bounds, Model, checked_bounds, require_cycles
+from bifkit.models.stepping import positive_number
 from bifkit.results.curve import POINT_NAMES, Point
 from bifkit.results.diagram import Diagram, Regions
 
@@ -38,7 +38,9 @@ def diagram(
     earlier = model if isinstance(model, Diagram) else None
     model = model.model if isinstance(model, Diagram) else model
     bounds = checked_bounds(model, bounds, (1, 2))
-    _check_cycles(model, cycles, max_period)
+    if cycles:
+        require_cycles(model)
+    max_period = None if max_period is None else positive_number("max_period", max_period)
     space = Space(model, bounds)
     seeder = Seeder(space)
     atlas = Branches(space, space.pace) if len(bounds) == 1 else Boundaries(space, space.pace)
@@ -62,8 +64,7 @@ def diagram(
     except KeyboardInterrupt:
         curves, points = atlas.results()
         failures.append("interrupted")
-    settings = {"cycles": bool(cycles), "max_period": None if max_period is None else float(max_period)}
-    settings["detached"] = bool(detached)
+    settings = {"cycles": bool(cycles), "max_period": max_period, "detached": bool(detached)}
     notes = tuple(dict.fromkeys(seeder.remarks()))
     if regions and (unknown := float((regions.stable_equilibria < 0).mean())):
         notes += (f"the stable equilibria could not be counted in {100 * unknown:.2g} % of the box",)
@@ -80,13 +81,6 @@ def diagram(
             f"the diagram is incomplete: {[*result.failures, *short][0]}", BifkitWarning, stacklevel=2
         )
     return result
-
-
-def _check_cycles(model: Model, cycles: bool, max_period: float | None) -> None:
-    if cycles:
-        require_cycles(model)
-    if max_period is not None and not (isinstance(max_period, int | float) and 0 < max_period < math.inf):
-        raise InputError(f"max_period must be a positive number, not {max_period!r}")
 
 
 def _resume(atlas: Atlas, earlier: Diagram) -> None:

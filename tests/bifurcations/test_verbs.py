@@ -42,6 +42,12 @@ def test_no_steady_state():
     assert [point.kind for point in bk.diagram(model, {"p": (-0.1, 1)}).points] == ["LP"]
 
 
+def test_max_period_is_any_positive_number_but_no_truth_value(switch):
+    assert bk.diagram(switch, {"p": (-1, 1)}, max_period=np.int64(30)).settings["max_period"] == 30
+    with pytest.raises(bk.InputError, match="max_period must be a positive number"):
+        bk.diagram(switch, {"p": (-1, 1)}, max_period=True)
+
+
 def test_a_branch_has_its_stability_and_leads_to_a_hopf_curve(brusselator):
     branch = bk.equilibria(brusselator, {"b": (0, 4)})
     assert branch["y"] == pytest.approx(branch["b"], abs=1e-12)
