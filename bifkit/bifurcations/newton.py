@@ -10,6 +10,7 @@ from bifkit.models.equations import Equations, Local
 
 # At a fold Newton gets only half the digits, so corrections below this that stop shrinking are accepted.
 STAGNANT = 1e-7
+LEAP = 1e6  # times the guess: that far out, a correction can be relatively small without a root near by
 
 
 def newton_step(local: Local, residual: Array, scales: Array, shift: float = 0.0) -> Array:
@@ -22,6 +23,25 @@ def newton_step(local: Local, residual: Array, scales: Array, shift: float = 0.0
 
 def newton(equations: Equations, guess: Array, values: Array, sizes: Array, limit: int = 60) -> Array | None:
     """Newton's method, damped until the next correction would be shorter, whatever the equations' units."""
+    state = _damped_newton(equations, guess, values, sizes, limit)
+    if state is None or (abs(state) < LEAP * (abs(guess) + sizes)).all():
+        return state
+    return state if _attracts(equations, state, values, abs(state) + 0.01 * sizes) else None
+
+
+def _attracts(equations: Equations, state: Array, values: Array, scales: Array) -> bool:
+    """Whether a correction leads back from beside a state. Far out on a sine, for instance, it does not."""
+    aside = 1e-4 * scales * np.sign(state)
+    try:
+        here, there = (equations.at(np.concatenate((place, values))) for place in (state, state + aside))
+        return length(aside + newton_step(here, there.residual, scales), scales) < length(aside, scales) / 2
+    except Undefined:
+        return False
+
+
+def _damped_newton(
+    equations: Equations, guess: Array, values: Array, sizes: Array, limit: int
+) -> Array | None:
     state, damping = guess, 1.0
     try:
         local = equations.at(np.concatenate((state, values)))

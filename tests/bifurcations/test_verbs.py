@@ -42,6 +42,18 @@ def test_no_steady_state():
     assert [point.kind for point in bk.diagram(model, {"p": (-0.1, 1)}).points] == ["LP"]
 
 
+@pytest.mark.parametrize("drive", [1.2, 1.5])
+def test_a_leap_from_a_singular_guess_finds_no_false_steady_state(drive):
+    pendulum = bk.System({"x": "y", "y": "I - sin(x) - y/2"}, {"I": drive}, {"x": -np.pi / 2, "y": 0})
+    with pytest.raises(bk.ComputationError, match="no steady state"):
+        bk.steady_state(pendulum)
+
+
+def test_a_steady_state_many_orders_from_the_guess():
+    model = bk.System({"x": "1e12 - x", "y": "x*y - 1"}, {}, {"x": 1, "y": 0})
+    assert bk.steady_state(model).state == pytest.approx({"x": 1e12, "y": 1e-12}, rel=1e-12, abs=0)
+
+
 def test_max_period_is_any_positive_number_but_no_truth_value(switch):
     assert bk.diagram(switch, {"p": (-1, 1)}, max_period=np.int64(30)).settings["max_period"] == 30
     with pytest.raises(bk.InputError, match="max_period must be a positive number"):
