@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import lapack
 
-from bifkit.bifurcations.sizes import balancing_units
+from bifkit.bifurcations.sizes import balancing_units, nearby
 from bifkit.bifurcations.space import Space
+from bifkit.errors import ComputationError
 from bifkit.models.arrays import AnyArray, Array
 from bifkit.models.equations import Local
 
@@ -21,7 +23,10 @@ class Borders:
     def __init__(self, space: Space, u: Array, matrix_of: Callable[[Local], AnyArray]) -> None:
         """For the model's matrix near u, where it is singular."""
         local = space.equations.at(u)
-        matrix, self._units = matrix_of(local), balancing_units(local, space.scales(u), matrix_of)
+        matrix = there = matrix_of(local)
+        with suppress(ComputationError):
+            there = matrix_of(nearby(local, space.scales(u)))
+        self._units = balancing_units(matrix, there)
         # Of the matrix's own type, since numpy is slow to mix types in small arrays.
         self._times, self._over = self._units.astype(matrix.dtype), (1 / self._units).astype(matrix.dtype)
         self._ratios = np.outer(self._over, self._times)

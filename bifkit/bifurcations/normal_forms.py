@@ -1,14 +1,19 @@
 """Normal-form coefficients at special points, in the model's own variables with unit eigenvectors."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bifkit.bifurcations.centre_manifold import CentreManifold
-from bifkit.bifurcations.sizes import balancing_units
+from bifkit.bifurcations.sizes import balancing_units, nearby
+from bifkit.errors import Undefined
 from bifkit.models.arrays import Array
 from bifkit.models.equations import FlowLocal, Local
+
+# The coefficients on which a normal form rests, and which a symmetry can hold at zero.
+QUADRATIC = {"BT": ("a", "b"), "ZH": ("b", "c")}
+VANISHING = 1e-6  # of a coefficient's value nearby; below that, the point's own error can decide its sign
 
 
 def normal_form(kind: str, local: Local, scales: Array, frequencies: Sequence[float]) -> dict[str, Any]:
@@ -19,17 +24,36 @@ def normal_form(kind: str, local: Local, scales: Array, frequencies: Sequence[fl
         details = {"l1": None if np.isnan(l1) else l1, "note": local.hopf_mode(frequencies[0])}
     coefficients = {"omega2": frequencies[1]} if kind == "HH" else {}
     if isinstance(local, FlowLocal) and kind in _FORMS:
-        units = balancing_units(local, scales, lambda near: near.characteristic(0))
-        try:
-            found = {name: float(value) for name, value in _FORMS[kind](local, units, frequencies).items()}
-        except np.linalg.LinAlgError:
-            found = {"": np.nan}
-        if not np.isfinite(list(found.values())).all():
+        near = cast(FlowLocal, nearby(local, scales))
+        units = balancing_units(local.matrix, near.matrix)
+        found = _coefficients(kind, local, units, frequencies)
+        if kind in QUADRATIC:
+            found = _without_noise(QUADRATIC[kind], found, _coefficients(kind, near, units, frequencies))
+        if found.get("s") == 0 or not np.isfinite(list(found.values())).all():
             details["note"] = "the normal form is degenerate"
         if np.isfinite(found.get("l2", np.nan)):
             details["l2"] = found.pop("l2")
         coefficients |= {name: value for name, value in found.items() if np.isfinite(value)}
     return details | {"coefficients": coefficients}
+
+
+def _coefficients(
+    kind: str, local: FlowLocal, units: Array, frequencies: Sequence[float]
+) -> dict[str, float]:
+    try:
+        return {name: float(value) for name, value in _FORMS[kind](local, units, frequencies).items()}
+    except (np.linalg.LinAlgError, Undefined):
+        return {"": np.nan}
+
+
+def _without_noise(names: Sequence[str], found: dict[str, float], near: dict[str, float]) -> dict[str, float]:
+    """If a named coefficient is zero but for rounding: it and s as 0, and none that is made from them."""
+    vanishing = [
+        name for name in names if abs(found.get(name, np.nan)) < VANISHING * abs(near.get(name, 0.0))
+    ]
+    if not vanishing:
+        return found
+    return {name: 0.0 if name in vanishing else found[name] for name in names} | {"s": 0.0}
 
 
 def _fold(local: FlowLocal, units: Array, _: Sequence[float]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The natural size of each variable, which is what makes every tolerance and step free of units."""
 
-from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg.lapack import dgebal
@@ -43,21 +43,23 @@ def natural_sizes(equations: Equations, state: Array, values: Array) -> Array:
     return sizes
 
 
-def balancing_units(local: Local, scales: Array, matrix_of: Callable[[Local], AnyArray]) -> Array:
-    """Units that even out the rows and columns of one of the model's matrices, around a point.
+def nearby(local: Local, scales: Array) -> Local:
+    """The model a little way off, in no special direction; failing that, at the point itself."""
+    shift = NEARBY * scales * np.cos(np.arange(len(scales)))  # uneven, so that no two changes cancel
+    for moved in (local.u + shift, local.u - shift):
+        with suppress(ComputationError):
+            return local.equations.at(moved)
+    return local
+
+
+def balancing_units(here: AnyArray, there: AnyArray) -> Array:
+    """Units that even out the rows and columns of a matrix, given at a point and `nearby`.
 
     The point alone would not do. An entry may vanish just there, as ∂y'/∂x does at a fold of x' = y, and
     balancing would raise its rounding noise to the size of the others.
     """
-    magnitudes = np.abs(matrix_of(local))
-    shift = NEARBY * scales * np.cos(np.arange(len(scales)))  # uneven, so that no two changes cancel
-    for moved in (local.u + shift, local.u - shift):
-        try:
-            there = np.abs(matrix_of(local.equations.at(moved)))
-        except ComputationError:
-            continue
-        if there.shape == magnitudes.shape and np.isfinite(there).all():
-            magnitudes = np.maximum(magnitudes, there)
-            break
+    magnitudes = np.abs(here)
+    if there.shape == here.shape and np.isfinite(there).all():
+        magnitudes = np.maximum(magnitudes, np.abs(there))
     units: Array = dgebal(magnitudes, scale=1, permute=0)[3]
     return units

@@ -116,6 +116,20 @@ def test_zero_hopf(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    ("kind", "equations"),
+    [
+        ("BT", ["y1", "b1*y0 + b2*y1 + y0**3 - y0**2*y1"]),
+        ("ZH", ["y0*(b1 + y0**2 + y1**2 + y2**2)", *rotation(1, "b2 - y0**2 - y1**2 - y2**2", 1.1)]),
+    ],
+)
+def test_coefficients_that_a_symmetry_holds_at_zero_get_no_sign(seed, kind, equations):
+    point, _ = Hidden(seed, equations).recover(kind)
+    assert point.coefficients == dict.fromkeys("abs" if kind == "BT" else "bcs", 0)
+    assert point.note == "the normal form is degenerate"
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_double_hopf(seed):
     p11, p22 = signs(seed)
     first, second = "(y0**2 + y1**2)", "(y2**2 + y3**2)"
