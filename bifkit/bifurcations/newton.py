@@ -23,20 +23,23 @@ def newton_step(local: Local, residual: Array, scales: Array, shift: float = 0.0
 
 def newton(equations: Equations, guess: Array, values: Array, sizes: Array, limit: int = 60) -> Array | None:
     """Newton's method, damped until the next correction would be shorter, whatever the equations' units."""
-    state = _damped_newton(equations, guess, values, sizes, limit)
+    return _confirmed(equations, guess, _damped_newton(equations, guess, values, sizes, limit), values, sizes)
+
+
+def _confirmed(
+    equations: Equations, guess: Array, state: Array | None, values: Array, sizes: Array
+) -> Array | None:
+    """The state, unless it is far out and a correction does not lead back from beside it, as on a sine."""
     if state is None or (abs(state) < LEAP * (abs(guess) + sizes)).all():
         return state
-    return state if _attracts(equations, state, values, abs(state) + 0.01 * sizes) else None
-
-
-def _attracts(equations: Equations, state: Array, values: Array, scales: Array) -> bool:
-    """Whether a correction leads back from beside a state. Far out on a sine, for instance, it does not."""
+    scales = abs(state) + 0.01 * sizes
     aside = 1e-4 * scales * np.sign(state)
     try:
         here, there = (equations.at(np.concatenate((place, values))) for place in (state, state + aside))
-        return length(aside + newton_step(here, there.residual, scales), scales) < length(aside, scales) / 2
+        left = aside + newton_step(here, there.residual, scales)
     except Undefined:
-        return False
+        return None
+    return state if length(left, scales) < length(aside, scales) / 2 else None
 
 
 def _damped_newton(
@@ -102,5 +105,7 @@ def relax(equations: Equations, guess: Array, values: Array, sizes: Array, limit
         state, local = state + step, there
         duration *= 3 if error < 0.1 * size + 1e-9 else 1.2
         if size < 1e-6 and (found := newton(equations, state, values, sizes, 10)) is not None:
-            return found
-    return newton(equations, state, values, sizes)
+            break
+    else:
+        found = newton(equations, state, values, sizes)
+    return _confirmed(equations, guess, found, values, sizes)

@@ -49,6 +49,13 @@ def test_a_leap_from_a_singular_guess_finds_no_false_steady_state(drive):
         bk.steady_state(pendulum)
 
 
+def test_a_run_away_along_an_unstable_direction_finds_none_either():
+    pendulum = bk.System({"x": "y", "y": "I - sin(x) - d*y"}, {"I": 0.2, "d": 0.5}, {"x": 0, "y": 0})
+    assert not bk.diagram(pendulum, {"I": (-1.5, 1.5), "d": (-1, 1)}).notes
+    with pytest.raises(bk.ComputationError, match="no steady state"):
+        bk.steady_state(pendulum.replace(I=1.5, d=-1))
+
+
 def test_a_steady_state_many_orders_from_the_guess():
     model = bk.System({"x": "1e12 - x", "y": "x*y - 1"}, {}, {"x": 1, "y": 0})
     assert bk.steady_state(model).state == pytest.approx({"x": 1e12, "y": 1e-12}, rel=1e-12, abs=0)
