@@ -102,7 +102,9 @@ class HopfProblem(SteadyProblem[HopfLinear]):
                 poles.append(crossing.zero.fraction)
         for first, last in segment.between(poles, low, high):
             if bautin := segment.zero(bautin_test, first, last):
-                events.append(self.event("GH", bautin, bautin.node.linear.omega))
+                linear = bautin.node.linear
+                if not bautin.rise < linear.local.lyapunov_noise(linear.omega):  # as around a centre
+                    events.append(self.event("GH", bautin, linear.omega))
         for fraction, end in ((0.0, None), (1.0, AT_BOGDANOV_TAKENS)):
             if (node := segment.at(fraction)).u[-1] == 0.0:
                 events.append(

@@ -14,6 +14,7 @@ from bifkit.models.equations import FlowLocal, Local
 # The coefficients on which a normal form rests, and which a symmetry can hold at zero.
 QUADRATIC = {"BT": ("a", "b"), "ZH": ("b", "c")}
 VANISHING = 1e-6  # of a coefficient's value nearby; below that, the point's own error can decide its sign
+DEGENERATE = "the normal form is degenerate"
 
 
 def normal_form(kind: str, local: Local, scales: Array, frequencies: Sequence[float]) -> dict[str, Any]:
@@ -22,6 +23,8 @@ def normal_form(kind: str, local: Local, scales: Array, frequencies: Sequence[fl
     if kind in ("H", "GH"):
         l1 = local.first_lyapunov(frequencies[0])
         details = {"l1": None if np.isnan(l1) else l1, "note": local.hopf_mode(frequencies[0])}
+        if kind == "H" and abs(l1) <= local.lyapunov_noise(frequencies[0]):
+            details |= {"l1": 0.0, "note": DEGENERATE}
     coefficients = {"omega2": frequencies[1]} if kind == "HH" else {}
     if isinstance(local, FlowLocal) and kind in _FORMS:
         near = cast(FlowLocal, nearby(local, scales))
@@ -30,7 +33,7 @@ def normal_form(kind: str, local: Local, scales: Array, frequencies: Sequence[fl
         if kind in QUADRATIC:
             found = _without_noise(QUADRATIC[kind], found, _coefficients(kind, near, units, frequencies))
         if found.get("s") == 0 or not np.isfinite(list(found.values())).all():
-            details["note"] = "the normal form is degenerate"
+            details["note"] = DEGENERATE
         if np.isfinite(found.get("l2", np.nan)):
             details["l2"] = found.pop("l2")
         coefficients |= {name: value for name, value in found.items() if np.isfinite(value)}

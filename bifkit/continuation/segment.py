@@ -24,6 +24,7 @@ class Zero(Generic[Linear]):
     node: Node[Linear]
     fraction: float
     error: Vector  # estimated, absolute, for each entry of u
+    rise: float = math.inf  # of the test, from one flank to the other
 
 
 class Segment(Generic[Linear]):
@@ -101,7 +102,7 @@ class Segment(Generic[Linear]):
         if node.correction.any():  # the test was taken before the last correction, so take it again
             node = self._correct(self.problem, node.u)
         error = abs(node.correction) + abs(self.arc.chord * test(node) / slope) + np.spacing(abs(node.u))
-        return Zero(node, fraction, error + self._sensitivity(test, node, slope))
+        return Zero(node, fraction, error + self._sensitivity(test, node, slope), rise)
 
     def jump(self, test: Callable[[Node[Linear]], float]) -> Zero[Linear] | None:
         """Where `test` changes sign without passing through zero, as at a kink too slight to stop a step."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from bifkit.errors import Undefined
 from bifkit.models.arrays import AnyArray, Array, ComplexArray, Profile
-from bifkit.models.spectrum import first_lyapunov, sorted_eigenvalues
+from bifkit.models.spectrum import lyapunov_terms, sorted_eigenvalues
 
 
 class Equations(ABC):
@@ -65,6 +65,10 @@ class Local(ABC):
     def first_lyapunov(self, omega: float) -> float:
         """l1 at a Hopf point, or nan if the model has no nonlinear dynamics to take it from."""
         return float("nan")
+
+    def lyapunov_noise(self, omega: float) -> float:
+        """The size below which l1 cannot be told from zero, where that is known."""
+        return 0.0
 
     def hopf_mode(self, omega: float) -> str:
         """A word for the oscillation born at this frequency, where the model tells several apart."""
@@ -153,7 +157,11 @@ class FlowLocal(Local):
         return sorted_eigenvalues(self.matrix)
 
     def first_lyapunov(self, omega: float) -> float:
-        return first_lyapunov(self.matrix, self.derivative, omega)
+        return float(lyapunov_terms(self.matrix, self.derivative, omega).sum().real)
+
+    def lyapunov_noise(self, omega: float) -> float:
+        size = float(abs(lyapunov_terms(self.matrix, self.derivative, omega)).sum())
+        return 30 * self.equations.accuracy * size
 
     @abstractmethod
     def bilinear_gradient(self, left: AnyArray, right: AnyArray) -> ComplexArray:

@@ -55,12 +55,16 @@ def critical_vectors(matrix: Array, lam: complex) -> tuple[ComplexArray, Complex
     return left / (left @ right), right
 
 
-def first_lyapunov(matrix: Array, derivative: Derivative, omega: float) -> float:
-    """l1 = Re ⟨p, C(q, q, q̄) − 2 B(q, A⁻¹ B(q, q̄)) + B(q̄, (2iω − A)⁻¹ B(q, q))⟩ / 2ω, with ⟨q, q⟩ = 1."""
+def lyapunov_terms(matrix: Array, derivative: Derivative, omega: float) -> ComplexArray:
+    """The terms whose real parts add up to l1; nan if it has no value.
+
+    l1 = Re ⟨p, C(q, q, q̄) − 2 B(q, A⁻¹ B(q, q̄)) + B(q̄, (2iω − A)⁻¹ B(q, q))⟩ / 2ω, with ⟨q, q⟩ = 1.
+    """
     left, q = critical_vectors(matrix, 1j * omega)
     _, _, mean, singular = zgesv(matrix, derivative(q, q.conj()))
     _, _, double, resonant = zgesv(2j * omega * np.eye(len(q)) - matrix, derivative(q, q))
     if singular or resonant:
-        return float("nan")
-    cubic = derivative(q, q, q.conj()) - 2 * derivative(q, mean) + derivative(q.conj(), double)
-    return float((left @ cubic).real / (2 * omega))
+        return np.full(1, np.nan, dtype=complex)
+    cubic = np.array((derivative(q, q, q.conj()), -2 * derivative(q, mean), derivative(q.conj(), double)))
+    terms: ComplexArray = cubic * (left / (2 * omega))
+    return terms

@@ -171,6 +171,19 @@ def test_a_centre_has_no_hopf_points():
     assert not diagram(equations, {"p": (0.5, 2)}, {"x": 2, "y": 1}, p=1).points
 
 
+@pytest.mark.parametrize("third", [{}, {"z": "-z"}])
+@pytest.mark.parametrize("prey", [0.8, 1.3, 2.1])
+def test_a_hopf_curve_of_centres_has_no_criticality_and_no_bautin_points(prey, third):
+    """At p = 0 this is Lotka and Volterra's system, so l1 is rounding noise."""
+    equations = {"x": f"x*({prey} - 0.7*y) + p*(x - c/0.9)", "y": "y*(0.9*x - c)", **third}
+    start = {"x": 1, "y": prey}
+    (point,) = diagram(equations, {"p": (-0.5, 0.5)}, start, p=-0.2, c=1.1).points
+    assert (point.kind, point.l1, point.note) == ("H", 0, "the normal form is degenerate")
+    curve = bk.hopf_curve(point, {"p": (-0.5, 0.5), "c": (0.5, 2)})
+    assert curve["omega"] ** 2 == pytest.approx(prey * curve["c"])
+    assert curve.complete and not curve.points
+
+
 def test_a_linear_system_has_no_bautin_points():
     assert not diagram(
         {"x": "p*x - y", "y": "x + q*y"}, {"p": (-0.5, 0.5), "q": (-0.6, 0.6)}, p=0.1, q=0.2

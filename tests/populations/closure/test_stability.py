@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import bifkit as bk
-from bifkit.models.spectrum import critical_vectors, first_lyapunov
+from bifkit.models.spectrum import critical_vectors, lyapunov_terms
 from bifkit.populations.closure.equations import ClosureEquations
 from bifkit.populations.presets import PRESETS
 from tests.populations.closure.dense import Dense
@@ -135,7 +135,7 @@ def test_l1_is_that_of_a_dense_system(cells, low, high):
     def l1(dense):
         matrix, omega = dense.jacobian(), abs(dense.eigenvalues()[0].imag)
         share = np.linalg.norm(critical_vectors(matrix, 1j * omega)[1][:2])
-        return first_lyapunov(matrix, dense.derivative, omega) / share**2
+        return lyapunov_terms(matrix, dense.derivative, omega).sum().real / share**2
 
     omega = abs(local.eigenvalues()[0].imag)
     assert local.first_lyapunov(omega) == pytest.approx(extrapolated(l1, cells, local, 100), rel=2e-3)
