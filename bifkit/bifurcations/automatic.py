@@ -67,7 +67,8 @@ def diagram(
     settings = {"cycles": bool(cycles), "max_period": max_period, "detached": bool(detached)}
     notes = tuple(dict.fromkeys(seeder.remarks()))
     if regions and (unknown := float((regions.stable_equilibria < 0).mean())):
-        notes += (f"the stable equilibria could not be counted in {100 * unknown:.2g} % of the box",)
+        notes += (f"the stable equilibria could not be counted in {100 * unknown:.3g} % of the box",)
+    failures += seeder.failures()
     result = Diagram(
         model, bounds, curves, _ordered(points), regions, settings, notes, (*failures, *atlas.failures())
     )

@@ -18,6 +18,10 @@ from bifkit.results.curve import Point
 # A side branch is entered this far from its branch point, where the corrector is regular again. No step
 # length is a simple multiple of it, so that no step lands back on the branch point.
 OFFSET = 1.37e-3
+DEGENERATE = (
+    "the steady state has a zero eigenvalue whatever the parameter, as on a line of steady states; "
+    "start nearer to an isolated one, or add a small term that removes the degeneracy"
+)
 
 
 class Branches(Atlas):
@@ -63,6 +67,9 @@ class Branches(Atlas):
     def switch(self, point: Point) -> list[Traced]:
         """Follow the branches through a branch point that are not known yet."""
         u, found = self._vector(point), []
+        if branching.stays_singular(self.space, u):
+            self.through(u)  # which says why it fails
+            return []
         ways, simple = branching.directions(self.space, u)
         for way in ways:
             guess = u + OFFSET * way if self.space.holds(u + OFFSET * way) else u - OFFSET * way
@@ -77,4 +84,7 @@ class Branches(Atlas):
 
     def _start(self, u: Array, direction: Array | None) -> tuple[EquilibriumProblem, Branch]:
         problem = EquilibriumProblem(self.space, self._scouting)
-        return problem, first_node(problem, u) if direction is None else correct_along(problem, u, direction)
+        node = None if direction is None else correct_along(problem, u, direction)
+        if branching.stays_singular(self.space, node.u if node else u):
+            raise ComputationError(DEGENERATE)
+        return problem, node or first_node(problem, u)

@@ -11,6 +11,7 @@ import numpy as np
 
 from bifkit.bifurcations.crossings import nearest_oscillations
 from bifkit.bifurcations.fold import SingularLinear, second_crossings
+from bifkit.bifurcations.sizes import nearby
 from bifkit.bifurcations.space import Space
 from bifkit.bifurcations.steady_problem import SteadyProblem
 from bifkit.continuation.corrector import Diverged
@@ -21,6 +22,7 @@ from bifkit.errors import Undefined
 from bifkit.models.arrays import Array
 
 SINGULAR = 1e-6  # a scaled singular value below this belongs to the null space
+HOPELESS = 1e-9  # and below this, rounding moves a steady state further than the corrector can accept
 
 
 class Moore:
@@ -30,13 +32,10 @@ class Moore:
         self.space, self.size = space, space.size
         self.columns = space.scales(u)
         # A row of the Jacobian may vanish at the branch point itself, so its size is taken nearby.
-        rows = abs(space.equations.at(u).jacobian) @ self.columns
-        for side in (0.01, -0.01):
-            try:
-                near = space.equations.at(u + side * self.columns * np.cos(np.arange(len(u))))
-            except Undefined:
-                continue
-            rows = np.maximum(rows, abs(near.jacobian) @ self.columns)
+        local = space.equations.at(u)
+        rows = np.maximum(
+            *(abs(each.jacobian) @ self.columns for each in (local, nearby(local, self.columns)))
+        )
         self.rows = np.where(rows > 0, rows, 1.0)
 
     def jacobian(self, u: Array) -> Array:
@@ -93,7 +92,23 @@ def locate(space: Space, guess: Array) -> tuple[Array, Array]:
 
 def is_branching(space: Space, u: Array) -> bool:
     """Whether no free parameter unfolds the zero eigenvalue here, so that it is no fold."""
-    return bool(np.linalg.svd(Moore(space, u).jacobian(u), compute_uv=False)[-1] < SINGULAR)
+    return _least_singular_value(space, u) < SINGULAR
+
+
+def stays_singular(space: Space, u: Array) -> bool:
+    """Whether a steady state looks like a branch point at other values of the one free parameter too."""
+    if space.equations.exhaustive or space.equations.costly:
+        return False
+    moved = u.copy()
+    moved[-1] += 0.07 * space.widths[0] * np.sign(space.low[0] + 0.47 * space.widths[0] - u[-1])
+    try:
+        return all(_least_singular_value(space, place) < HOPELESS for place in (u, moved))
+    except Undefined:
+        return False
+
+
+def _least_singular_value(space: Space, u: Array) -> float:
+    return float(np.linalg.svd(Moore(space, u).jacobian(u), compute_uv=False)[-1])
 
 
 def directions(space: Space, u: Array) -> tuple[list[Array], bool]:

@@ -66,6 +66,7 @@ class Seeder:
         search.sizes = space.sizes = sizes[len(sizes) // 2]
         self._lines: list[Line] = []
         self._skipped: list[str] = []
+        self._short: dict[str, list[tuple[str, str]]] = {}  # the lines that fell short, by their reason
         self._troubles: dict[str, str] = {}  # one place for each reason
 
     def fill(self, branches: Branches, detached: bool) -> None:
@@ -140,7 +141,7 @@ class Seeder:
             short = [str(end) for traced in branches.traced for _, end in traced.ends if not end.finished]
             for trouble in [*short, *branches.failures()][:1]:
                 fixed = f"{list(space.bounds)[1 - varied]} = {values[1 - varied]:.4g}"
-                self._skipped.append(f"the search for curves along {fixed} is incomplete: {trouble}")
+                self._short.setdefault(trouble.rpartition(": ")[2], []).append((fixed, trouble))
             yield branches
 
     def _fill_from_crossings(self, branches: Branches, varied: int, values: Array) -> None:
@@ -161,21 +162,36 @@ class Seeder:
                 self._lines, key=lambda line: abs((line.through - values) / widths)[1 - line.varied]
             )
             hints = [state for line in nearest[:4] for state in line.states_at(values)]
-        search.trouble, count = "", 0
+        search.trouble, count, neutral = "", 0, False
         try:
             for state in search.states(values, hints):
                 u = np.concatenate((state, values))
                 equations.adapt(u)
-                count += bool((equations.at(u).eigenvalues().real < 0).all())
+                spectrum = equations.at(u).eigenvalues()
+                growth, noise = (
+                    spectrum.real.max(initial=-np.inf),
+                    30 * equations.accuracy * abs(spectrum).max(initial=0.0),
+                )
+                count += bool(growth < -noise)
+                neutral |= bool(abs(growth) <= noise)
         except ComputationError:
             return -1
-        return -1 if search.trouble and not count else count
+        return -1 if (search.trouble or neutral) and not count else count
 
     def remarks(self) -> Iterator[str]:
         """What the search has left out."""
         yield from self.space.equations.notes
         yield from self._skipped
+        for (fixed, trouble), *more in self._short.values():
+            lines = fixed + (f" and {len(more)} more line{'s' * (len(more) > 1)}" if more else "")
+            yield f"the search for curves along {lines} is incomplete: {trouble}"
         yield from self._troubles.values()
+
+    def failures(self) -> list[str]:
+        """A reason if no search line had a branch, so that an empty diagram means nothing."""
+        if not self._short or any(line.branches for line in self._lines):
+            return []
+        return [f"no branch of equilibria could be followed: {next(iter(self._short))}"]
 
     def _along(self, varied: int, shares: Sequence[float]) -> list[float]:
         return [self.space.low[varied] + share * self.space.widths[varied] for share in shares]

@@ -148,6 +148,35 @@ def test_a_conserved_quantity_is_named():
             verb(model)
 
 
+@pytest.mark.parametrize(
+    "equations",
+    [{"x": "-p*x*y", "y": "p*x*y - q*y"}, {"x": "p*y - x**2", "y": "-q*y"}],
+    ids=["a line of steady states", "a double root"],
+)
+def test_a_steady_state_that_is_always_singular_is_not_followed(equations):
+    model = bk.System(equations, {"p": 0.5, "q": 1}, {"x": 1, "y": 1})
+    for bounds in ({"p": (0, 3)}, {"p": (0, 3), "q": (0.5, 2)}):
+        with pytest.warns(bk.BifkitWarning, match="zero eigenvalue whatever the parameter"):
+            result = bk.diagram(model, bounds)
+        assert not (result.complete or result.curves or result.points)
+        assert len(result.notes) <= 2
+    with pytest.raises(bk.ComputationError, match="zero eigenvalue whatever the parameter"):
+        bk.equilibria(model, {"p": (0, 3)})
+
+
+def test_a_neutral_steady_state_is_counted_neither_as_stable_nor_as_unstable():
+    result = diagram({"x": "y", "y": "p - q*x"}, {"p": (-1, 1), "q": (0.5, 2)}, p=0, q=1)
+    assert (result.regions.stable_equilibria == -1).all()
+    assert "could not be counted" in result.notes[-1]
+
+
+def test_a_nearly_conserved_quantity_is_followed():
+    result = diagram(
+        {"x": "y - x + 1e-6*(p - x**3 + x)", "y": "x - y"}, {"p": (-1, 1)}, {"x": 2, "y": 2}, p=0.9
+    )
+    assert found(result) == [("LP", -2 / 27**0.5), ("LP", 2 / 27**0.5)]
+
+
 def test_names_that_mean_something_elsewhere():
     equations = {
         "omega": "I - (beta + 1)*omega + omega**2*stable",
