@@ -199,7 +199,7 @@ class MeanFieldLocal(FlowLocal):
         return np.array(applied(self._partials(len(vectors)), np.array(vectors, dtype=complex)))
 
     def first_lyapunov(self, omega: float) -> float:
-        return planar_lyapunov(self._partials(3), float(omega))
+        return planar_lyapunov(self._partials(3), omega)
 
     def observables(self) -> Mapping[str, float]:
         return {"rate": self._jets.item(0, RATE, 0, 0)}

@@ -6,7 +6,9 @@
 import math
 
 from bifkit.models.arrays import Array, ComplexArray
-from bifkit.populations.stationary.inner import inner, outer
+from bifkit.populations.stationary.inner import outer
+
+_SECOND_AND_THIRD = [(order - w, w) for order in (2, 3) for w in range(order + 1)]
 
 
 @outer
@@ -22,34 +24,23 @@ def applied(tables: Array, vectors: ComplexArray) -> tuple[complex, complex]:
     return first, second
 
 
-@inner
-def _along(f: Array, i: int, j: int, qs: float, qw: complex) -> complex:
-    """The derivative along q of the partial derivative (i, j)."""
-    return complex(f[i + 1, j] * qs + f[i, j + 1] * qw)
-
-
-@outer
 def planar_lyapunov(tables: Array, omega: float) -> float:
-    """The usual l1, with 2×2 formulas in the place of LAPACK, since every point of a Hopf curve needs it."""
-    a, b, c, d = tables[0, 1, 0], tables[0, 0, 1], tables[1, 1, 0], tables[1, 0, 1]
-    shifted, twice = complex((d - a) / 2, omega), 2j * omega  # the first is λ − a
-    length, determinant = math.hypot(b, abs(shifted)), a * d - b * c
-    resonance = (twice - a) * (twice - d) - b * c
-    if determinant == 0 or resonance == 0 or b * c == 0 or omega == 0:
+    """The usual l1, which in the plane is Re(i g₂₀ g₁₁ + ω g₂₁) / 2ω² and needs no linear solve.
+
+    g₂₀, g₁₁ and g₂₁ are ⟨p, B(q, q)⟩, ⟨p, B(q, q̄)⟩ and ⟨p, C(q, q, q̄)⟩. Compiling this would take longer
+    than a thousand Hopf curves gain.
+    """
+    f, h = tables.tolist()
+    a, b, c, d = f[1][0], f[0][1], h[1][0], h[0][1]
+    shifted = complex((d - a) / 2, omega)  # λ − a
+    length = math.hypot(b, abs(shifted))
+    if not (b * c and omega and (overlap := (b * c + shifted * shifted) / length)):
         return math.nan
-    qs, qw = b / length, shifted / length
-    bar = qw.conjugate()
-    # The second derivatives of the two equations, applied to q.
-    xs, xw = _along(tables[0], 1, 0, qs, qw), _along(tables[0], 0, 1, qs, qw)
-    ys, yw = _along(tables[1], 1, 0, qs, qw), _along(tables[1], 0, 1, qs, qw)
-    x, y = xs * qs + xw * bar, ys * qs + yw * bar
-    mean_s, mean_w = (d * x - b * y) / determinant, (a * y - c * x) / determinant
-    x, y = xs * qs + xw * qw, ys * qs + yw * qw
-    double_s, double_w = ((twice - d) * x + b * y) / resonance, (c * x + (twice - a) * y) / resonance
-    total = 0j
-    for f, left, in_s, in_w in ((tables[0], complex(c), xs, xw), (tables[1], shifted, ys, yw)):
-        cubic = _along(f, 2, 0, qs, qw) * qs * qs + _along(f, 1, 1, qs, qw) * qs * (qw + bar)
-        cubic += _along(f, 0, 2, qs, qw) * qw * bar
-        cubic += in_s.conjugate() * double_s + in_w.conjugate() * double_w
-        total += left * (cubic - 2 * (in_s * mean_s + in_w * mean_w))
-    return float((total / (c * qs + shifted * qw)).real / (2 * omega))
+    qs, qw, of_f, of_h = b / length, shifted / length, c / overlap, shifted / overlap
+    ss, sw, ww, sss, ssw, sww, www = [of_f * f[i][j] + of_h * h[i][j] for i, j in _SECOND_AND_THIRD]
+    real, square = qs * qw.real, (qw * qw.conjugate()).real
+    g20 = ss * qs * qs + (2 * sw * qs + ww * qw) * qw
+    g11 = ss * qs * qs + 2 * sw * real + ww * square
+    g21 = qs * (sss * qs * qs + 2 * ssw * real + sww * square)
+    g21 += qw * (ssw * qs * qs + 2 * sww * real + www * square)
+    return float((1j * g20 * g11 / omega + g21).real / (2 * omega))
