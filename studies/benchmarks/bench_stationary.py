@@ -8,6 +8,7 @@ import bifkit as bk
 from studies.benchmarks.harness import Row, seconds
 
 BOX = {"g": (0.0, 4.0), "I": (-0.15, 0.3)}
+CURVES = 25  # of ours in a turn
 STATES = [(s, w) for s in (0.03, 0.1, 0.2) for w in (0.08, 0.1, 0.11)]  # all above threshold at I = 0.1
 
 
@@ -19,10 +20,26 @@ def _each(work: Callable[[], object], count: int) -> float:
     return seconds(lambda: [work() for _ in range(count)], 5) / count / len(STATES)
 
 
-def _hopf_curve(cells: bk.Population, method: str, repeats: int) -> tuple[float, bk.Curve]:
-    start = bk.diagram(cells.mean_field(method=method), {"I": (0.2, 0.3)}).points[0]
-    curves = []
-    return seconds(lambda: curves.append(bk.hopf_curve(start, BOX)), repeats), curves[0]
+def _hopf_curves(cells: bk.Population, quick: bool) -> Row:
+    """In turns of about equal length, so that both methods meet the same load on the machine."""
+    ours, paper = (
+        bk.diagram(cells.mean_field(method=method), {"I": (0.2, 0.3)}).points[0]
+        for method in ("collocation", "trapezoid")
+    )
+    curve, rough = bk.hopf_curve(ours, BOX), bk.hopf_curve(paper, BOX)
+    turns = [
+        (
+            seconds(lambda: [bk.hopf_curve(ours, BOX) for _ in range(CURVES)], 1) / CURVES,
+            seconds(lambda: bk.hopf_curve(paper, BOX), 1),
+        )
+        for _ in range(1 if quick else 11)
+    ]
+    fast, slow = sorted(turns, key=lambda turn: turn[1] / turn[0])[len(turns) // 2]
+    detail = (
+        f"{fast * 1e3:.0f} ms for {len(curve)} rows against {slow:.2f} s for {len(rough)}; the median turn"
+    )
+    whole = curve.complete and rough.complete
+    return Row("Hopf curve: speed-up over the trapezoid", slow / fast if whole else 0, 20, detail=detail)
 
 
 def run(quick: bool) -> list[Row]:
@@ -37,7 +54,7 @@ def run(quick: bool) -> list[Row]:
     )
     pairs = zip(_rates(cells, "trapezoid"), _rates(cells, "collocation"), strict=True)
     errors = [100 * abs(rough / exact - 1) for rough, exact in pairs]
-    rows = [
+    return [
         Row(
             "stationary rate: speed-up over the trapezoid",
             paper / ours,
@@ -51,18 +68,5 @@ def run(quick: bool) -> list[Row]:
             at_most=3,
             detail="CH, nine states above threshold",
         ),
-    ]
-    # In turns, so that both meet the same load on the machine.
-    turns = [
-        (_hopf_curve(cells, "collocation", 10), _hopf_curve(cells, "trapezoid", 1))
-        for _ in range(1 if quick else 10)
-    ]
-    (ours, curve), (paper, rough) = (
-        min(runs, key=lambda timed: timed[0]) for runs in zip(*turns, strict=True)
-    )
-    whole = curve.complete and rough.complete
-    detail = f"{ours * 1e3:.0f} ms for {len(curve)} rows against {paper:.2f} s for {len(rough)}"
-    return [
-        *rows,
-        Row("Hopf curve: speed-up over the trapezoid", paper / ours if whole else 0, 20, detail=detail),
+        _hopf_curves(cells, quick),
     ]
