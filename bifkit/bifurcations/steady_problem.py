@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from bifkit.bifurcations.degeneracy import wrapped
+from bifkit.bifurcations.elimination import SmallDense
 from bifkit.bifurcations.normal_forms import normal_form
 from bifkit.bifurcations.space import Space
 from bifkit.continuation.corrector import correct_along
@@ -23,7 +24,7 @@ from bifkit.models.equations import Local
 DISCRETISED_SLACK = 5e-3  # twice the largest shift seen when a density level changes its resolution
 
 
-class SteadyLinear(Dense):
+class SteadyLinear(SmallDense):
     """A defining system at one point, with the model there."""
 
     def __init__(self, residual: Array, matrix: Array, scales: Array, local: Local) -> None:

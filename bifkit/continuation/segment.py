@@ -69,6 +69,8 @@ class Segment(Generic[Linear]):
         self, cuts: Sequence[float], low: float = 0.0, high: float = 1.0
     ) -> list[tuple[float, float]]:
         """The stretches of the step that are left when the flanks of some fractions are cut out."""
+        if not cuts:
+            return [(low, high)] if low < high else []
         starts = [low, *(cut + FLANK for cut in sorted(cuts))]
         stops = [*(cut - FLANK for cut in sorted(cuts)), high]
         return [(start, stop) for start, stop in zip(starts, stops, strict=True) if start < stop]
