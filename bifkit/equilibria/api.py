@@ -268,11 +268,8 @@ def _from_result(
     state, values = u[: domain.size], u[domain.size :]
     domain.equations.adapt(u)
     search = Search(domain.equations, values, state)
-    domain.sizes, domain.angles = search.size_at(state, values)[0], search.angles
-    domain.extents, domain.scale_free = (
-        np.maximum(domain.sizes, 1.0),
-        scale_free(domain.equations, state, values),
-    )
+    sizes = search.size_at(state, values)[0]
+    domain.measure(sizes, np.maximum(sizes, 1.0), search.angles, scale_free(domain.equations, state, values))
     return domain, u, omega
 
 

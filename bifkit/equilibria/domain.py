@@ -15,7 +15,7 @@ from bifkit.continuation.steps import StepControl
 from bifkit.equilibria.conservation import regular_equations
 from bifkit.models.model import Model
 from bifkit.models.ranges import Axis, Bounds
-from bifkit.numerics.arrays import Array
+from bifkit.numerics.arrays import Array, Flags
 from bifkit.results.curve import Point
 
 # A variable's unit is STRETCH · (|x| + FLOOR · its natural size). Steps are thus relative while it is large,
@@ -60,17 +60,12 @@ class ParameterDomain:
         self.size = len(self.equations.names)
         self.low, self.high = np.array([ends[:2] for ends in bounds.values()]).T
         self.widths = self.high - self.low
-        self.angles: Sequence[int] = ()
         self.limits = [
             Limit(self.size + index, value, side, End(Stop.BOUND, f"{name} = {value:g}"))
             for index, (name, ends) in enumerate(bounds.items())
             for side, value in zip((-1, 1), ends, strict=True)
         ]
-        self.sizes = np.ones(self.size)  # below which a variable's changes are not measured by its own value
-        self.scale_free = np.zeros(
-            self.size, dtype=bool
-        )  # under a root or a logarithm: always by its own value
-        self.extents = np.ones(self.size)  # the largest sizes, anywhere in the box
+        self.measure(np.ones(self.size), np.ones(self.size))
         self.control = (
             StepControl(longest=0.06, bend=0.17, tolerance=1e-6) if self.equations.costly else StepControl()
         )
@@ -85,10 +80,21 @@ class ParameterDomain:
         """The values of the free parameters at a share of the box's diagonal."""
         return np.array([axis.at(share) for axis in self.axes])
 
+    def measure(
+        self, sizes: Array, extents: Array, angles: Sequence[int] = (), scale_free: Flags | None = None
+    ) -> None:
+        """Set the units of the state.
+
+        Below its `sizes` a variable's changes are not measured by its own value, unless it is `scale_free`,
+        as under a root or a logarithm. `extents` are the largest sizes, anywhere in the box.
+        """
+        self.sizes, self.extents, self.angles = sizes, extents, angles
+        self.scale_free = np.zeros(self.size, dtype=bool) if scale_free is None else scale_free
+        vars(self).pop("scaling", None)
+
     def measured_like(self, other: "ParameterDomain") -> Self:
         """Take over the natural sizes of another space of the same model."""
-        self.sizes, self.extents, self.angles = other.sizes, other.extents, other.angles
-        self.scale_free = other.scale_free
+        self.measure(other.sizes, other.extents, other.angles, other.scale_free)
         return self
 
     def line(self, varied: int, values: Array) -> "ParameterDomain":
@@ -101,7 +107,7 @@ class ParameterDomain:
 
     @cached_property
     def scaling(self) -> Array:
-        """For `scales_at`. `sizes` must be set by now."""
+        """For `scales_at`."""
         stretch = STRETCH * math.sqrt(max(self.size / 2, 1))  # many variables count no more than two
         state = (
             np.full(self.size, stretch),

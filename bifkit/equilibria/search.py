@@ -181,11 +181,10 @@ def explore(domain: ParameterDomain) -> tuple[Search, Array]:
     # So must the gate of a channel that is shut at rest. Its value is no noise if it is never near zero.
     real = (largest > SAME * least) | (magnitudes.min(axis=0) > 1e3 * domain.equations.accuracy * least)
     least = np.where(bent.any(axis=0) & real, np.minimum(least, 10 * largest), least)
-    domain.extents = np.maximum(sizes.max(axis=0), abs(search.origin) if bent.any() else 1.0)
+    extents = np.maximum(sizes.max(axis=0), abs(search.origin) if bent.any() else 1.0)
     search.sizes, search.extents = least, sizes.max(axis=0) if bent.any() else usual
-    domain.sizes, domain.angles = least, search.angles
-    domain.scale_free = scale_free(domain.equations, *found[0][::-1])
     values, state = found[0]
+    domain.measure(least, extents, search.angles, scale_free(domain.equations, state, values))
     polished = search.polish(state, values) if bent.any() else None  # now that the sizes are known
     return search, np.concatenate((state if polished is None else polished, values))
 
@@ -264,9 +263,8 @@ def explore_by_runs(domain: ParameterDomain) -> Search | None:
         return None
     sizes = np.where(reached, reached, search.sizes)
     sizes[:, search.angles] = np.pi
-    domain.sizes = search.sizes = np.median(sizes, axis=0) / 2
-    domain.extents = search.extents = sizes.max(axis=0)
-    domain.angles = search.angles
+    search.sizes, search.extents = np.median(sizes, axis=0) / 2, sizes.max(axis=0)
+    domain.measure(search.sizes, search.extents, search.angles)
     return search
 
 

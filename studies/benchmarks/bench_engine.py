@@ -122,7 +122,7 @@ def _predictors() -> Iterator[Row]:
     for predictor in (steps.tangent, steps.secant, steps.cubic):
         domain = ParameterDomain(curve.model, CO_BOUNDS)
         u = np.array([curve[name][middle] for name in (*CO_STATE, *CO_BOUNDS)])
-        domain.sizes = u[:3]
+        domain.measure(u[:3], u[:3])
         general = patch.object(
             compiled, "is_small_tape", return_value=False
         )  # the kernel's cannot be counted

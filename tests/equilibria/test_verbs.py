@@ -171,3 +171,16 @@ def test_our_columns_are_told_from_a_models_of_like_names(names, tmp_path):
     for held in (curve, bk.load(tmp_path / "curve.nc")):
         assert (held.own("stable") == 1).all()
         assert held[variable] == pytest.approx(held["p"]) and held[output] == pytest.approx(2 * held["p"])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e4])
+def test_a_curve_from_a_point_does_not_depend_on_the_units_of_the_state(unit):
+    def curve(unit):
+        x, y = f"(x/{unit})", f"(y/{unit})"
+        equations = {"x": f"{unit}*({x} - {x}**3/3 - {y} + I)", "y": f"{unit}*r*({x} + 0.7 - 0.8*{y})"}
+        model = bk.System(equations, {"I": 0, "r": 0.08}, {"x": -1.2 * unit, "y": -0.6 * unit})
+        return bk.hopf_curve(bk.equilibria(model, {"I": (0, 2)}).points[0], {"I": (0, 2), "r": (0.01, 2)})
+
+    plain, scaled = curve(1), curve(unit)
+    assert len(scaled) == pytest.approx(len(plain), rel=0.1)
+    assert [point.kind for point in scaled.points] == [point.kind for point in plain.points]
