@@ -167,7 +167,7 @@ class SteadyProblem(Problem[Steady]):
                     Stop.EDGE, f"{domain.equations.names[vanishing.argmax()]} has all but reached zero"
                 )
         # An exponential of the parameter is large, but has not run off.
-        far = (drift < 1e-3 or max(map(abs, node.u.tolist())) > 1e100) and domain.is_far(node.u)
+        far = (drift < 1e-3 or node.u.dot(node.u) > 1e200) and domain.is_far(node.u)
         return End(Stop.INFINITE) if far else None
 
     def _is_flattening(self, node: Node[Steady]) -> bool:

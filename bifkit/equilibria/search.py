@@ -145,7 +145,7 @@ class Search:
 
     def has_meaning(self, state: Array, values: Array) -> bool:
         """False at a pole of the model, and for an unstable state with a negative amount."""
-        allowed = (state >= 0).all() or self.signs.allow(state, self.sizes)
+        allowed = ((state >= 0) | (self.origin < 0)).all() or self.signs.allow(state, self.sizes)
         tiny = (state != 0) & (abs(state) < 1e-3 * SAME * self.sizes)
         if allowed and not tiny.any():
             return True

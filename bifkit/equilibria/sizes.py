@@ -34,10 +34,11 @@ def natural_sizes(equations: Equations, state: Array, values: Array) -> tuple[Ar
     # A change of units leaves the diagonal alone, and the product of each entry with its mirror image.
     loops = matrix * matrix.T
     rates = np.sqrt(abs(loops).max(axis=1))
+    allowed = 0.75 * rates * rates[:, None]
 
     def changes_rates(there: Array) -> Flags:
         change = abs(there * there.transpose(0, 2, 1) - loops)
-        return np.asarray(~(change <= 0.75 * np.outer(rates, rates)).all(axis=(1, 2)))
+        return np.asarray(~(change <= allowed).all(axis=(1, 2)))
 
     def changes_entries(there: Array) -> Flags:
         return np.asarray(~(abs(there - matrix) <= 0.5 * abs(matrix))[:, matrix != 0].all(axis=1))
