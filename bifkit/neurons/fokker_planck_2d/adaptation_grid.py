@@ -7,7 +7,7 @@ density.
 """
 
 from abc import ABC, abstractmethod
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -149,6 +149,18 @@ class Stencils(AdaptationGrid):
         """Below and above the mean. More rows reach further, so that a comparison tests the ends too."""
         possible = np.multiply(shape.bounds, 1 + 2 / count) + shape.deviation / count
         return np.asarray(np.minimum(shape.reach() * (count / 32) ** 0.2, possible))
+
+    @cached_property
+    def curvature(self) -> Array:
+        """∂²/∂w², by centred stencils of up to seven points."""
+        count = len(self.offsets)
+        matrix = np.zeros((count, count))
+        for row in range(1, count - 1):
+            reach = min(row, 3, count - 1 - row)
+            near = slice(row - reach, row + reach + 1)
+            slopes = differentiation(self.offsets[near])
+            matrix[near, row] = slopes[reach] @ slopes
+        return matrix
 
     def _around(self, row: int) -> NDArray[np.intp]:
         """The stencil that is centred on the gap above this row."""

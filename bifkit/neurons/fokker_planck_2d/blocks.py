@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bifkit._jit import inner, link_blas, multiply, outer_kernel
+from bifkit.neurons.fokker_planck_2d.shear import Across
 from bifkit.numerics.arrays import AnyArray, Array
 
 FAST = {"reassoc", "contract"}  # lets sums vectorise, and still propagates nan
@@ -32,6 +33,7 @@ class Cells(NamedTuple):
     weights: Array  # of the nodes, as [cell, i]
     speed: Array  # along w, as [cell, i, row]
     stencils: Array  # [0] for a row that rises, [1] for one that falls
+    across: Across
 
 
 class Factors(NamedTuple):
@@ -149,6 +151,22 @@ def _along_v(factors: Factors, ports: AnyArray, columns: int, highest: int, abov
 
 
 @inner
+def _add_shear(across: Across, cell: int, row: int, source: int, sign: float, block: AnyArray) -> None:
+    """To the block of the group that begins at `row`, from the one that begins at `source`."""
+    matrices, mixed, weights = across
+    nodes = mixed.shape[1]
+    for k in range(len(block) // nodes):
+        for l in range(len(block) // nodes):
+            to, of = row + k, source + l
+            for i in range(nodes):
+                for j in range(nodes):
+                    block[k * nodes + i, l * nodes + j] += sign * matrices[0, to, of] * mixed[cell, i, j]
+                for term in range(2):
+                    entry = matrices[1 + term, to, of] * weights[term, cell, i, of]
+                    block[k * nodes + i, l * nodes + i] += sign * entry
+
+
+@inner
 def _factor_cell(cells: Cells, cell: int, lam: complex, groups: AnyArray, room: Room) -> None:
     """The block LU of λ − L within one cell."""
     own, weights, speed, stencils = cells.own[cell], cells.weights[cell], cells.speed[cell], cells.stencils
@@ -168,6 +186,8 @@ def _factor_cell(cells: Cells, cell: int, lam: complex, groups: AnyArray, room: 
                     for k in range(span):
                         entry = stencils[way, g * span + k, source] * flow
                         block[k * nodes + i, l * nodes + i] = entry if side else -entry
+            if len(cells.across.mixed) and 0 <= other < count:
+                _add_shear(cells.across, cell, g * span, other * span, 1.0 if side else -1.0, block)
         if g:
             multiply(room.blocks[1], groups[g - 1, 2], size, room.blocks[0], 0.0)
             for n in range(size):

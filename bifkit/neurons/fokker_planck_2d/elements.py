@@ -26,7 +26,11 @@ class Element:
         nodes, weights = leggauss(order)
         self.nodes, self.weights = (nodes + 1) / 2, weights / 2
         self.bottom, self.top = lagrange(self.nodes, np.array([0.0, 1.0]))
-        slopes = differentiation(self.nodes)
+        self.slopes = slopes = differentiation(self.nodes)
+        # From the bottom to each node, by the same rule on that stretch.
+        self.integrals = np.array(
+            [x * self.weights @ lagrange(self.nodes, x * self.nodes) for x in self.nodes]
+        )
         self.lift = self.top / self.weights  # the gradient's share of the value above
         self.gradient = slopes - np.outer(self.lift, self.top)
         self.weak = slopes.T * self.weights  # takes J at the nodes to ∫ J ∂φ/∂v
@@ -79,12 +83,10 @@ class Mesh:
         means: Array = totals / np.diff(edges)[:, None]
         return means
 
-    def transport(
-        self, velocity: Array, diffusion: Array, penalty: Array, density: AnyArray
-    ) -> tuple[AnyArray, AnyArray]:
-        """The weak form of −∂J/∂z, and the outflow at the peak, for a batch of coefficients.
+    def transport(self, velocity: Array, diffusion: Array, density: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The weak form of −∂J/∂z without the penalty, and the outflow at the peak, for a batch of G and D.
 
-        The axes are [batch, cell, node, row]; `diffusion` has the first and `penalty` the first two.
+        The axes are [batch, cell, node, row], and `diffusion` has the first.
         """
         element = self.element
         top = element.top @ density
@@ -93,14 +95,13 @@ class Mesh:
         slope = element.gradient @ density + element.lift[:, None] * above[..., None, :]
         slope /= self.widths[:, None, None]
         faces = (element.top @ velocity) * top - diffusion[:, None, None] * (element.top @ slope)
-        faces += penalty[:, :, None] * (top - above)
         change = element.weak @ (velocity * density - diffusion[:, None, None, None] * slope)
         change -= element.top[:, None] * faces[:, :, None]
         change[:, 1:] += element.bottom[:, None] * faces[:, :-1, None]
         return change, faces[:, -1]
 
     def blocks(self, velocity: Array, diffusion: float, penalty: Array) -> tuple[Array, Array, Array]:
-        """`transport` as a block matrix: the `own`, `up` and `out` of `blocks.eliminate`."""
+        """`transport` and the penalty as a block matrix: the `own`, `up` and `out` of `blocks.eliminate`."""
         element = self.element
         top, bottom = element.top, element.bottom
         conductance = diffusion / self.widths

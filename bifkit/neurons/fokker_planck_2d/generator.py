@@ -17,6 +17,7 @@ from bifkit.errors import Undefined
 from bifkit.neurons.fokker_planck_2d.adaptation_grid import AdaptationGrid
 from bifkit.neurons.fokker_planck_2d.blocks import Cells, Factors, blank, eliminate, substitute
 from bifkit.neurons.fokker_planck_2d.elements import Mesh
+from bifkit.neurons.fokker_planck_2d.shear import NO_SHEAR, Shear, jump_across
 from bifkit.neurons.neuron import Inputs, Neuron
 from bifkit.numerics.arrays import AnyArray, Array
 
@@ -38,6 +39,23 @@ class Grid:
     rows: AdaptationGrid
     penalty: Array  # at the top of each cell
     anchor: float | None = None  # the centre of rows that do not follow the mean of w
+    shear: Shear | None = None
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The w of each unknown, from the centre."""
+        level = np.zeros_like(self.mesh.nodes)
+        return (self.shear.heights if self.shear else level)[:, :, None] + self.rows.offsets
+
+    @cached_property
+    def moments(self) -> Array:
+        """What each unknown adds to the first moment of w about the centre."""
+        return (self.mesh.weights[:, :, None] * self.offsets).ravel()
+
+    @property
+    def lift(self) -> float:
+        """Of the rows at the peak."""
+        return self.shear.high if self.shear else 0.0
 
     def samples(self, neuron: Neuron) -> tuple[Array, ...]:
         """v, F, W∞ and τ_W at the nodes."""
@@ -48,18 +66,29 @@ class Grid:
         v = self.samples(neuron)[0][:, :, None]
         return np.array((1 + 0 * v, -v, 0 * v)) / neuron.span, np.array((0, 0, neuron.span**-2))
 
+    def transport(self, velocity: Array, diffusion: Array, density: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """What a batch of changes of G and of D adds to L ρ, without the reinjection, and to the outflow."""
+        change, outflow = self.mesh.transport(velocity, diffusion, density)
+        if shear := self.shear:
+            change -= shear.drifted((self.mesh.weights * shear.slopes)[:, :, None] * velocity * density)
+            if diffusion.any():
+                change += diffusion[:, None, None, None] * shear.diffused(density)
+        return change, outflow
+
     def reentry(self, neuron: Neuron, w: float) -> Array:
         """The jump of w at a spike, and its relaxation in the refractory period."""
-        jump = self.rows.jump(neuron.w_jump)
+        (target, tau), distance = neuron.at_reset(), neuron.w_jump
+        if shear := self.shear:
+            target, distance = shear.w, jump_across(neuron, shear.w + shear.low, shear.w + shear.high)
+        jump = self.rows.jump(distance)
         if neuron.t_ref and neuron.adapts:
-            target, tau = neuron.at_reset()
             speed = (target - w - self.rows.offsets) / tau
             jump = expm(neuron.t_ref * self.rows.drifted(np.diag(speed), speed).T) @ jump
         return jump
 
     def fields(self, neuron: Neuron, inputs: Inputs, w: float) -> Fields:
         """A batch of one, with the rows centred on `w`."""
-        (v, F, target, tau), rows = self.samples(neuron), w + self.rows.offsets
+        (v, F, target, tau), rows = self.samples(neuron), w + self.offsets
         return Fields(
             ((F + inputs.A - inputs.B * v)[None, :, :, None] - rows) / neuron.span,
             (target[None, :, :, None] - rows) / tau[:, :, None],
@@ -80,9 +109,20 @@ class Generator:
     def __init__(self, grid: Grid, fields: Fields, neuron: Neuron) -> None:
         self.grid, self.mesh, self.fields, self.neuron = grid, grid.mesh, fields, neuron
         self.jump = fields.jump[0]
-        blocks = self.mesh.blocks(fields.velocity[0], fields.diffusion[0], grid.penalty)
+        velocity, speed, diffusion, shear = (
+            fields.velocity[0],
+            fields.speed[0],
+            fields.diffusion[0],
+            grid.shear,
+        )
+        self._rows = shear or grid.rows
         self.cells = Cells(
-            *blocks, self.mesh.element.bottom, self.mesh.weights, fields.speed[0], grid.rows.stencils
+            *self.mesh.blocks(velocity, diffusion, grid.penalty),
+            self.mesh.element.bottom,
+            self.mesh.weights,
+            speed - shear.slopes[:, :, None] * velocity if shear else speed,
+            self._rows.stencils,
+            shear.across(diffusion) if shear else NO_SHEAR,
         )
 
     def outflow(self, density: AnyArray) -> AnyArray:
@@ -92,17 +132,13 @@ class Generator:
 
     def varied(self, slopes: Fields, density: AnyArray) -> tuple[AnyArray, AnyArray]:
         """What a change of the fields adds to L ρ, without the reinjection, and to the outflow."""
-        nothing = np.zeros(slopes.velocity.shape[:2])
-        change, outflow = self.mesh.transport(slopes.velocity, slopes.diffusion, nothing, density)
+        change, outflow = self.grid.transport(slopes.velocity, slopes.diffusion, density)
         return change + self.moved(slopes.speed, density), outflow
 
     def moved(self, speed: Array, density: AnyArray) -> AnyArray:
         """The weak form of −∂(speed ρ)/∂w."""
         flux = speed * (self.mesh.weights[:, :, None] * density)
-        return self.grid.rows.drifted(flux, self.cells.speed)
-
-    def reinject(self, change: AnyArray, inflow: AnyArray) -> None:
-        change[:, self.mesh.reset] += self.mesh.element.bottom[:, None] * inflow[:, None]
+        return self._rows.drifted(flux, self.cells.speed)
 
     @cached_property
     def well(self) -> int:

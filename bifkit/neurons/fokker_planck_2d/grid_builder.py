@@ -1,6 +1,6 @@
 """Lays a grid in v and w for one state, from the scales of the drift and the shape of the density."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple, cast
@@ -12,6 +12,7 @@ from bifkit.neurons.fokker_planck_2d.adaptation_grid import Moments, OneRow, Sha
 from bifkit.neurons.fokker_planck_2d.elements import ORDER, Mesh
 from bifkit.neurons.fokker_planck_2d.generator import Grid
 from bifkit.neurons.fokker_planck_2d.response import DRIVE_ALONE, SteadyDensity
+from bifkit.neurons.fokker_planck_2d.shear import MARGIN, MISFIT, Ridge, Shear, jump_across
 from bifkit.neurons.lone_neuron import may_burst
 from bifkit.neurons.mean_adaptation import StaticResponse
 from bifkit.neurons.neuron import Inputs, Neuron
@@ -28,7 +29,8 @@ SILENT = 1e-42  # the lowest rate that has a meaning, therefore
 class MeshMonitor:
     """The drift at constant inputs, in units of z, sampled finely enough for every scale of the density."""
 
-    def __init__(self, neuron: Neuron, inputs: Inputs, lowest: float) -> None:
+    def __init__(self, neuron: Neuron, inputs: Inputs, lowest: float, ridge: Ridge | None = None) -> None:
+        """With a `ridge`, every w counts from there."""
         self.neuron, self.inputs, self.span = neuron, inputs, neuron.span
         self.diffusion = inputs.D / self.span**2
         bottom = min((lowest - neuron.v_reset) / self.span, 0.0)
@@ -38,7 +40,7 @@ class MeshMonitor:
         self.edges = np.concatenate([*pieces, [1.0]])
         self.z, self.steps = (self.edges[1:] + self.edges[:-1]) / 2, np.diff(self.edges)
         self._v = neuron.v_reset + self.span * self.z
-        self._velocity = neuron.drift(self._v, inputs) / self.span
+        self._velocity = (neuron.drift(self._v, inputs) - (ridge.at(self.z) if ridge else 0.0)) / self.span
 
     def velocity(self, w: float) -> Array:
         velocity: Array = self._velocity - w / self.span
@@ -156,6 +158,7 @@ def _slope(values: Array, z: Array) -> Array:
 _SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 401))) / 2
 
 
+THIN = (0.85, 0.92)  # of the deviation of w: rows turn to follow a ridge this thin, and keep to one so thick
 MOST_CELLS = 240  # keeps the finest factorisation under 400 MB
 RARE = 3e-4  # spikes in one τ_W, below which firing no longer acts on the state, and errors count for less
 
@@ -183,12 +186,12 @@ class Setting:
     shape: Shape
     tau: float  # the mean of τ_W
     fast: float  # the fastest rate of the feedback around the population
+    ridge: Ridge | None = None  # from the mean of w. With one, `shape` is that of w less its height
 
     @classmethod
-    def of(cls, steady: SteadyDensity, fast: float) -> "Setting":
+    def of(cls, steady: SteadyDensity, fast: float, may_shear: bool = False) -> "Setting":
         neuron, inputs, rate = steady.neuron, steady.inputs, max(steady.rate, 0.0)
-        deviations = steady.grid.rows.offsets - steady.offset
-        variance, third = steady.masses @ deviations**2, steady.masses @ deviations**3
+        _, variance, third = steady.moments()
         deviation = float(np.sqrt(abs(variance) + _least_deviation(neuron, inputs) ** 2))
         w, targets = steady.centre + steady.offset, steady.grid.samples(neuron)[2]
         bounds = (
@@ -196,10 +199,27 @@ class Setting:
             max(targets.max() - w, 0.0) if neuron.w_jump <= 0 else np.inf,
         )
         jump = _jump(neuron, inputs, w)
-        extent = steady.grid.rows.extent(steady.masses)
+        extent = None if steady.grid.shear else steady.grid.rows.extent(steady.masses)
         burst = _burst(neuron, inputs, w, deviation)
-        shape = Shape(deviation, float(third) / deviation**3, jump, rate * steady.tau, bounds, extent, burst)
-        return cls(neuron, inputs, w, shape, steady.tau, fast)
+        shape = Shape(deviation, third / deviation**3, jump, rate * steady.tau, bounds, extent, burst)
+        level = cls(neuron, inputs, w, shape, steady.tau, fast)
+        return level._sheared(steady) if may_shear and shape.spikes > RARE and not burst else level
+
+    def _sheared(self, steady: SteadyDensity) -> "Setting":
+        """Along the ridge of the density, if it has one."""
+        neuron, sheared = self.neuron, steady.grid.shear is not None
+        ridge = Ridge.traced(neuron, self.inputs, steady.leaving, _SAMPLES)
+        mean, variance, third = steady.moments(ridge.at)
+        deviation = float(np.sqrt(abs(variance) + _least_deviation(neuron, self.inputs) ** 2))
+        if not deviation < THIN[sheared] * self.shape.deviation:
+            return self
+        deviation = float(np.hypot(deviation, MISFIT * ridge.span))
+        jump = jump_across(neuron, ridge.heights[0], ridge.heights[-1])
+        shape = Shape(deviation, third / deviation**3, jump, self.shape.spikes)
+        tails = steady.grid.rows.extent(steady.masses) if sheared else None
+        low, high = (tails or shape.reach()) + np.full(2, MARGIN * ridge.span)
+        ridge = ridge.lowered(self.w - steady.centre - mean)
+        return replace(self, shape=shape._replace(extent=(low, high)), ridge=ridge)
 
     @classmethod
     def guessed(cls, neuron: Neuron, inputs: Inputs, w: float, fast: float) -> "Setting":
@@ -238,6 +258,9 @@ class Setting:
         rows = steady.grid.rows
         if not isinstance(rows, Stencils):
             return self.resembles(laid_for) and abs(steady.offset) < self.shape.deviation
+        mine, theirs = self.ridge, laid_for.ridge
+        if not (mine.resembles(theirs) if mine and theirs else mine is theirs):
+            return False
         given = np.abs(rows.offsets[[0, -1]] - steady.offset)
         wanted = Stencils.ends(len(rows.offsets), self.shape)
         return bool(((wanted < 1.15 * given) & (given < 1.4 * wanted)).all())
@@ -245,6 +268,8 @@ class Setting:
     def lower_end(self, share: float) -> float:
         """Of v, for a neuron whose w lies at this share of the way from the mean to the highest."""
         height = share * max(4 * self.shape.deviation, self.shape.burst)
+        if self.ridge:
+            height += self.ridge.heights[0] + share * max(self.shape.jump, 0.0)
         point = np.array([[self.inputs.A - self.w - height, self.inputs.B]])
         return lower_end(self.neuron.under(self.inputs.D), point)
 
@@ -252,11 +277,13 @@ class Setting:
         if lowest is None:
             lowest = self.lower_end(1.0)
             lowest -= 0.2 * (self.neuron.v_reset - lowest)
-        return _monitor(self.neuron, self.inputs, lowest)
+        return _monitor(self.neuron, self.inputs, lowest, self.ridge)
 
     def crowding(self, monitor: MeshMonitor) -> Array:
         shape, spread = self.shape, self.shape.deviation
         frequency = 4 * np.pi * shape.spikes / self.tau + self.slow_frequency  # the second harmonic
+        if self.ridge:  # so regular a neuron keeps its phase for long, and its cells must too
+            frequency *= 3
         # Neurons that have just fired wait in a well of their own, lower in v.
         heights = [1.5 * spread, *([shape.burst - 1.5 * shape.jump] if shape.burst else [])]
         needs = [
@@ -264,6 +291,8 @@ class Setting:
             *(monitor.crowding(self.w + height, spread, 0.0, depth=0.0) for height in heights),
             monitor.wall_layer(self.w + shape.reach()[1]),
         ]
+        if self.ridge:
+            return np.asarray(np.max(needs, axis=0))
         # Where the upswing carries w across the rows, the density is a slanting ridge.
         gain = np.abs(monitor.upswing(self.w))
         slant = gain / (0.45 * max(spread, abs(shape.jump) / 4, gain @ monitor.steps / 4))
@@ -316,9 +345,13 @@ class GridBuilder:
             )
         rows = rung.kind(rung.size, setting.shape) if setting.neuron.adapts else OneRow()
         penalty = self.monitor.penalty(edges, setting.w + rows.offsets[-1])
-        return Grid(Mesh(edges, order), rows, penalty, setting.w if rows.pinned else None)
+        mesh, shear = Mesh(edges, order), None
+        if setting.ridge:
+            assert isinstance(rows, Stencils)
+            shear = Shear(setting.ridge, mesh, rows, (setting.neuron, setting.inputs, setting.w))
+        return Grid(mesh, rows, penalty, setting.w if rows.pinned else None, shear)
 
-    def fitted(self, rung: RefinementLevel, fineness: float = 1.0) -> "GridBuilder":
+    def fitted(self, rung: RefinementLevel, fineness: float = 1.0, may_shear: bool = True) -> "GridBuilder":
         """For the shape that the density shows on these rows, once they are laid for about that shape.
 
         Moments that do not suit the density may wander anywhere, and then the first guess is kept.
@@ -327,7 +360,8 @@ class GridBuilder:
         for _ in range(6 if rung.kind is Moments else 12):
             guess = builder.setting
             steady = guess.solve(builder.grid(rung, fineness))
-            builder = GridBuilder(Setting.of(steady, guess.fast), self._with_layers)
+            found = Setting.of(steady, guess.fast, may_shear and rung.kind is Stencils)
+            builder = GridBuilder(found, self._with_layers)
             if builder.setting.fits(steady, guess):
                 return builder
         return self if rung.kind is Moments else builder

@@ -21,23 +21,25 @@ SPARSE = 1e-4  # of a uniform density; ⟨w|v⟩ is a quotient of errors where t
 
 def steady_profiles(resolution: Resolution, steady: SteadyDensity) -> Mapping[str, Profile]:
     """The grid that serves the rate is too coarse for pictures, so the density is solved for twice more."""
-    builder = GridBuilder(Setting.of(steady, resolution.builder.setting.fast), with_layers=True)
-    span, setting = steady.neuron.span, builder.setting
+    laid, check, span = resolution.builder.setting, resolution.check, steady.neuron.span
+    builder = GridBuilder(Setting.of(steady, laid.fast, may_shear=bool(laid.ridge)), with_layers=True)
+    setting = builder.setting
 
-    sharp = setting.solve(builder.grid(resolution.check.rung, resolution.check.fineness, order=6))
+    sharp = setting.solve(builder.grid(check.rung, check.fineness, order=6))
     z = _points(sharp.grid.mesh)
     axis = {"v": steady.neuron.v_reset + span * z}
     rows = sharp.grid.mesh.sample(sharp.density, z)
     rows[-1] = 0.0
-    offsets, marginal = sharp.grid.rows.offsets, np.maximum(rows.sum(axis=1), 0.0)
+    marginal = np.maximum(rows.sum(axis=1), 0.0)
     if not steady.neuron.adapts:
         return {"density": Profile(marginal / span, axis)}
-    conditional = setting.w + quotient(rows @ offsets, marginal, SPARSE)
-    if np.isfinite(conditional[-2]):  # at the peak, the mean over the neurons that cross it
-        conditional[-1] = setting.w + sharp.generator.outflow(sharp.density) @ offsets / sharp.rate
+    moment = sharp.grid.mesh.sample((sharp.density * sharp.grid.offsets).sum(axis=2), z)
+    conditional = setting.w + quotient(moment, marginal, SPARSE)
+    if np.isfinite(conditional[-2]):
+        conditional[-1] = sharp.leaving
 
-    builder = builder.fitted(SKETCH)
-    broad = builder.setting.solve(builder.grid(PICTURE, resolution.check.fineness))
+    builder = GridBuilder(Setting.of(steady, laid.fast), with_layers=True).fitted(SKETCH, may_shear=False)
+    broad = builder.setting.solve(builder.grid(PICTURE, check.fineness))
     w = {"w": broad.w + broad.grid.rows.offsets}
     # Interpolation leaves ripples of either sign beside any feature that is narrower than a row.
     masses = np.maximum(broad.masses, 0.0)

@@ -38,6 +38,7 @@ LEVELS = (
     RefinementLevel(Moments, 10, 2e-4),
     RefinementLevel(Moments, 13, 4e-4),
     RefinementLevel(Moments, 16, 1.5e-3),
+    ALONG_A_RIDGE := RefinementLevel(Stencils, 16, 1.5e-3),  # too few for level rows
     RefinementLevel(Stencils, 24, 2e-3),
     RefinementLevel(Stencils, 32, 3e-3),
     RefinementLevel(Stencils, 40, 4e-3),
@@ -74,6 +75,7 @@ class Check:
         return (
             within(now.shape.spikes + RARE, then.shape.spikes + RARE, 4.0)
             and within(now.inputs.D, then.inputs.D, 2.0)
+            and bool(now.ridge) == bool(then.ridge)
             and (not watched or (self.watched > 0 and within(watched + slow, self.watched + slow, 1.5)))
         )
 
@@ -113,7 +115,7 @@ class Resolution:
         A change of grid costs the curve a correction and a spectrum, so it stays while a new one agrees.
         """
         check, then = self.check, self.builder.setting
-        now = Setting.of(steady, then.fast)
+        now = Setting.of(steady, then.fast, check.rung.kind is Stencils)
         if not abs(steady.values[1]) < 0.75 * now.shape.deviation:
             return resolve(Setting.guessed(now.neuron, now.inputs, steady.w, now.fast), watched, None)
         if not check.covers(now, watched):
@@ -209,9 +211,12 @@ def _rungs(guess: Setting, last: Check | None) -> Sequence[RefinementLevel]:
     """Those that are worth a try. Moments cannot follow w through a neuron's own burst, or a steep W∞."""
     first = max(LEVELS.index(last.rung) - int(np.log(last.margin) / np.log(4)), 0) if last else 0
     shape, w_jump = guess.shape, guess.neuron.w_jump
-    if max(shape.burst - w_jump, abs(shape.jump - w_jump)) > STEEP * max(shape.deviation, abs(w_jump)):
+    if guess.ridge:
         return [rung for rung in LEVELS[first:] if rung.kind is Stencils]
-    return [LEVELS[1], *LEVELS[first:]] if LEVELS[first].kind is Stencils else LEVELS[first:]
+    rungs = [rung for rung in LEVELS[first:] if rung != ALONG_A_RIDGE]
+    if max(shape.burst - w_jump, abs(shape.jump - w_jump)) > STEEP * max(shape.deviation, abs(w_jump)):
+        return [rung for rung in rungs if rung.kind is Stencils]
+    return [LEVELS[1], *rungs] if rungs[0].kind is Stencils else rungs
 
 
 def resolve(guess: Setting, watched: float, last: Check | None) -> Resolution:

@@ -69,24 +69,35 @@ class SteadyDensity(Steady):
         if not np.isfinite(self.rate + self.offset):
             raise Undefined("the density's equations have no finite solution")
 
-    def marginal(self, density: AnyArray) -> AnyArray:
-        """The mass on each row."""
-        masses: AnyArray = self.grid.mesh.weights.ravel() @ density.reshape(
-            *density.shape[:-3], -1, density.shape[-1]
-        )
-        return masses
-
     @cached_property
     def masses(self) -> Array:
         """On each row, with the refractory neurons on those that they left."""
-        return np.asarray(
-            self.marginal(self.density) + self.neuron.t_ref * self.steady.outflow[0], dtype=float
+        running = self.grid.mesh.weights.ravel() @ self.density.reshape(-1, self.density.shape[-1])
+        return np.asarray(running + self.neuron.t_ref * self.steady.outflow[0], dtype=float)
+
+    def moments(self, middle: Callable[[Array], Array] = np.zeros_like) -> tuple[float, float, float]:
+        """The mean of w − centre − middle(z), and its second and third central moments."""
+        grid, mesh = self.grid, self.grid.mesh
+        masses = np.append(
+            mesh.weights[:, :, None] * self.density, self.neuron.t_ref * self.steady.outflow[0]
+        )
+        running = grid.offsets - middle(mesh.nodes)[:, :, None]
+        places = np.append(running, grid.rows.offsets + grid.lift - middle(np.ones(1)))
+        mean = float(masses @ places)
+        places -= mean
+        squares = masses * places * places
+        return mean, float(squares.sum()), float(squares @ places)
+
+    @property
+    def leaving(self) -> float:
+        """The mean w of the neurons that cross the peak."""
+        return (
+            self.centre + self.grid.lift + float(self.steady.outflow[0] @ self.grid.rows.offsets) / self.rate
         )
 
     def outputs(self, lam: complex, answer: Answer) -> AnyArray:
         """The rate and the first moment about the centre, of a batch, with the refractory neurons."""
-        neuron, offsets = self.neuron, self.grid.rows.offsets
-        moments = self.marginal(answer.density) @ offsets
+        neuron, moments = self.neuron, answer.density.reshape(len(answer.density), -1) @ self.grid.moments
         if neuron.t_ref:
             target, tau = neuron.at_reset()
             whole, fading = neuron.refractory_mass(np.array([lam, lam + 1 / tau], dtype=complex))
@@ -96,7 +107,8 @@ class SteadyDensity(Steady):
     @property
     def leads(self) -> Array:
         """How far the w of each row lies from W∞(v_reset) just after a spike."""
-        return self.grid.rows.offsets + (self.centre + self.neuron.w_jump - self.neuron.at_reset()[0])
+        middle = self.centre + self.grid.lift + self.neuron.w_jump
+        return self.grid.rows.offsets + (middle - self.neuron.at_reset()[0])
 
     @cached_property
     def tau(self) -> float:  # type: ignore[override]
@@ -113,8 +125,7 @@ class SteadyDensity(Steady):
     def driven(self, density: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The change and the outflow that a unit of each input adds, acting on a density."""
         velocity, diffusion = self.grid.sensitivities(self.neuron)
-        nothing = np.zeros((self._count, velocity.shape[1]))
-        return self.grid.mesh.transport(velocity[: self._count], diffusion[: self._count], nothing, density)
+        return self.grid.transport(velocity[: self._count], diffusion[: self._count], density)
 
     @cached_property
     def sources(self) -> tuple[AnyArray, AnyArray]:
@@ -263,7 +274,7 @@ class ShiftedInverse:
     def __init__(self, steady: SteadyDensity, shift: float, reach: float) -> None:
         self._steady, (self._resolvent, modes) = steady, steady.solved(complex(shift))
         self._root = np.sqrt(np.repeat(steady.grid.mesh.weights, steady.density.shape[2]))
-        self._moment = self._root * np.resize(steady.grid.rows.offsets, len(self._root))
+        self._moment = self._root * steady.grid.offsets.ravel()
         self._line = DelayLine(steady.neuron.t_ref, shift, reach) if steady.neuron.t_ref else None
         self.modes = np.array(
             [self._packed(*mode)[0] for mode in zip(*modes, strict=True)]

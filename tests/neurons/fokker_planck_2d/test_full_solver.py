@@ -27,27 +27,43 @@ def planner_for(cells):
     return GridBuilder(setting).fitted(RefinementLevel(Moments, 8))
 
 
-def solved(cells, rung, fineness=1.0):
-    planner = planner_for(cells).fitted(rung)
+def solved(cells, rung, fineness=1.0, may_shear=False):
+    planner = planner_for(cells).fitted(rung, may_shear=may_shear)
     return planner.setting.solve(planner.grid(rung, fineness))
+
+
+def reinject(generator, change, outflow):
+    change[:, generator.mesh.reset] += (
+        generator.mesh.element.bottom[:, None] * (outflow @ generator.jump.T)[:, None]
+    )
 
 
 def dense_generator(steady):
     """L from the matrix-free form, which shares nothing with the blocks, and the total outflow."""
-    generator, shape = steady.generator, steady.density.shape
-    fields, units = generator.fields, np.eye(steady.density.size).reshape(-1, *shape)
-    change, outflow = generator.mesh.transport(
-        fields.velocity, fields.diffusion, steady.grid.penalty[None], units
-    )
-    change += generator.moved(fields.speed, units)
-    generator.reinject(change, outflow @ generator.jump.T)
+    generator, grid, element = steady.generator, steady.grid, steady.grid.mesh.element
+    units = np.eye(steady.density.size).reshape(-1, *steady.density.shape)
+    change, outflow = generator.varied(generator.fields, units)
+    jumps = element.top @ units
+    jumps[:, :-1] -= element.bottom @ units[:, 1:]
+    penalty = grid.penalty[:, None] * jumps
+    change -= element.top[:, None] * penalty[:, :, None]
+    change[:, 1:] += element.bottom[:, None] * penalty[:, :-1, None]
+    outflow += penalty[:, -1]
+    if grid.shear:
+        across = grid.shear.across(0.0)
+        change += (across.weights[1] * units) @ across.matrices[2].T
+    reinject(generator, change, outflow)
     return change.reshape(len(units), -1).T, outflow.sum(axis=1)
 
 
 @pytest.mark.parametrize("domain", ["reflecting", "open"])
-@pytest.mark.parametrize("rung", [RefinementLevel(Moments, 6), RefinementLevel(Stencils, 12)])
-def test_the_block_solver_solves_the_dense_system(domain, rung):
-    steady = solved(CH.replace(domain=domain), rung, 0.6)
+@pytest.mark.parametrize(
+    ("kind", "rows", "sheared"), [(Moments, 6, False), (Stencils, 12, False), (Stencils, 12, True)]
+)
+def test_the_block_solver_solves_the_dense_system(domain, kind, rows, sheared):
+    rung = RefinementLevel(kind, rows)
+    steady = solved(CH.replace(domain=domain, I=0.3 if sheared else 0.1), rung, 0.6, sheared)
+    assert bool(steady.grid.shear) == sheared
     matrix, _ = dense_generator(steady)
     weights = np.repeat(steady.grid.mesh.weights, rung.size)
     assert abs(matrix.sum(axis=0)).max() < 1e-9  # no mass is lost
@@ -102,6 +118,27 @@ def test_moments_and_stencils_agree(I):
     )
 
 
+@pytest.mark.parametrize("domain", ["reflecting", "open"])
+@pytest.mark.parametrize("t_ref", [0.0, 0.8])
+def test_sheared_and_level_rows_agree(domain, t_ref):
+    """The shear is a change of variables, so it must leave the response to each input as it is."""
+    cells = bk.Population.preset("FS", g=2, I=0.1, sigma=0.05, domain=domain)
+    neuron, inputs, w = driven(cells, 0.25, 0.37)
+    start = GridBuilder(Setting.guessed(neuron._replace(t_ref=t_ref), inputs, w, 1 / 1.5))
+    answers = []
+    for rows, may_shear in ((32, True), (80, False)):
+        rung = RefinementLevel(Stencils, rows)
+        builder = start.fitted(RefinementLevel(Stencils, 32), may_shear=may_shear)
+        setting = builder.setting
+        steady = SteadyDensity(builder.grid(rung, 1.0), setting.neuron, inputs, setting.w, (True, True, True))
+        assert bool(steady.grid.shear) == may_shear
+        gains = steady.response(np.array([0, 0.4j]))[0]
+        answers.append([steady.rate, steady.centre + steady.offset, *gains.ravel(), steady.cubic_gain(0.3)])
+    assert answers[0][:2] == pytest.approx(answers[1][:2], rel=1e-4)
+    assert answers[0][2:-1] == pytest.approx(answers[1][2:-1], rel=1e-3, abs=1e-3)
+    assert answers[0][-1] == pytest.approx(answers[1][-1], rel=3e-2)
+
+
 def test_arnoldi_finds_the_leading_eigenvalues_of_the_dense_system():
     cells = CH.replace(g=1.2, sigma=0.014)  # two real eigenvalues and a fast pair grow
     equations = cells.full_density().equations()
@@ -109,7 +146,7 @@ def test_arnoldi_finds_the_leading_eigenvalues_of_the_dense_system():
     (steady,) = local.states
     matrix, outflow = dense_generator(steady)
     source, leaving = (1.2 * part.sum(axis=0) for part in steady.sources)  # A and B both rise by g s
-    steady.generator.reinject(source[None], leaving[None] @ steady.generator.jump.T)
+    reinject(steady.generator, source[None], leaving[None])
     rise = leaving.sum()
     coupled = np.block([[rise - 1 / 1.5, outflow], [source.reshape(-1, 1), matrix]])
     every = eigvals(coupled / np.append(1, np.repeat(steady.grid.mesh.weights, len(leaving)))[:, None])
