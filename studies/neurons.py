@@ -6,7 +6,7 @@ Each special point is also sought on a far finer mesh, to judge its error estima
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -83,13 +83,35 @@ def _far_finer(resolution: Resolution) -> Resolution:
     return replace(resolution, grid=builder.grid(rung, fineness, 5))
 
 
+def _distance_to_zero(
+    segment: Segment[Any], test: Callable[..., float], node: Any, slope: float
+) -> np.ndarray:
+    """By the secant method along the finer curve, to a tenth of that distance; infinite if that fails."""
+    try:
+        finer, chord, along = segment.problem.refined(), segment.arc.chord, 0.0
+        assert finer is not None
+        twin = segment._correct(finer, node.u)
+        value = test(twin)
+        for _ in range(8):
+            step = -value / slope
+            if along and abs(step) < 0.1 * abs(along):
+                return np.asarray(abs(twin.u + step * chord - node.u))
+            step = float(np.clip(step, -1, 1))
+            twin = segment._correct(finer, twin.u + step * chord)
+            before, value, along = value, test(twin), along + step
+            slope = (value - before) / step if abs(step) > 1e-4 else slope
+    except bk.BifkitError:
+        pass
+    return np.full_like(node.u, np.inf)
+
+
 class Audit:
-    """Wherever a diagram estimates an error by a finer mesh, this does the same with a far finer one."""
+    """Wherever a diagram estimates an error by a finer mesh, this finds the point again on a far finer one."""
 
     def __init__(self) -> None:
         self.seconds, self._places, self._errors = 0.0, list[np.ndarray](), list[float]()
 
-    def _twice(self, estimate: Callable[..., Any]) -> Callable[..., Any]:
+    def _twice(self, estimate: Callable[..., Any], measure: Callable[..., Any]) -> Callable[..., Any]:
         def both(owner: Any, *arguments: Any) -> Any:
             problem, node = getattr(owner, "problem", owner), arguments[len(arguments) // 2]
             if not problem.scouting:
@@ -98,7 +120,7 @@ class Audit:
                     patch.object(Resolution, "finer", _far_finer),
                     patch.object(Collocation, "refined", lambda _: Collocation(0.25)),
                 ):
-                    self._errors.append(float(estimate(owner, *arguments)[free].max()))
+                    self._errors.append(float(measure(owner, *arguments)[free].max()))
                 self._places.append(node.u[free])
                 self.seconds += time.process_time() - begun
             return estimate(owner, *arguments)
@@ -107,9 +129,11 @@ class Audit:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for owner, name in ((Segment, "_sensitivity"), (HopfProblem, "_error_at_end")):
-                stack.enter_context(patch.object(owner, name, self._twice(getattr(owner, name))))
+        within, at_end = Segment._sensitivity, HopfProblem._error_at_end  # the second solves for the point
+        with (
+            patch.object(Segment, "_sensitivity", self._twice(within, _distance_to_zero)),
+            patch.object(HopfProblem, "_error_at_end", self._twice(at_end, at_end)),
+        ):
             yield
 
     def error(self, point: bk.Point) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic
 
 import numpy as np
@@ -17,6 +18,8 @@ from bifkit.numerics.scalar_roots import bracketed_zero
 # A zero is confirmed by the test's values this share of a step to either side.
 FLANK = 2e-3
 NUDGE = 4  # units in the last place. In a stiff system, these alone can move a zero by many digits.
+
+Retest = Callable[[Node[Linear], Node[Linear]], float]  # from a zero, and its twin at a finer resolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +95,13 @@ class Segment(Generic[Linear]):
         high: float = 1.0,
         noise: float = 0.0,
         final: bool = True,
+        retest: Retest[Linear] | None = None,
     ) -> Zero[Linear] | None:
         """The zero of `test` between two fractions.
 
         None if the test keeps its sign, or changes it by a pole, by a jump, or within `noise`. One that is
         not `final` will be found again at a finer resolution, which shows its sensitivity to rounding too.
+        `retest` stands in for a test that may measure something else at another resolution.
         """
         first, last = test(self.at(low)), test(self.at(high))
         if self.corner or not (first * last <= 0 and (size := max(abs(first), abs(last))) > noise):
@@ -115,7 +120,9 @@ class Segment(Generic[Linear]):
         if final and node.correction.any():  # the test was taken before the last correction, so take it again
             node = self._correct(self.problem, node.u)
         error = abs(node.correction) + abs(self.arc.chord * test(node) / slope) + np.spacing(abs(node.u))
-        return Zero(node, fraction, error + self._sensitivity(test, node, slope) if final else error, rise)
+        if final:
+            error += self._sensitivity(partial(retest, node) if retest else test, node, slope)
+        return Zero(node, fraction, error, rise)
 
     def jump(self, test: Callable[[Node[Linear]], float]) -> Zero[Linear] | None:
         """Where `test` changes sign without passing through zero, as at a kink too slight to stop a step."""

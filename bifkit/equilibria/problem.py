@@ -135,8 +135,8 @@ class SteadyProblem(Problem[Steady]):
 
     def adapt(self, node: Node[Steady]) -> Node[Steady]:
         self.renew(node)
-        changed = self.domain.equations.adapt(node.u[: self.domain.size + len(self.domain.bounds)])
-        if changed or node.linear.local.is_outdated():
+        local = node.linear.local  # within Newton's last correction, and already solved for
+        if self.domain.equations.adapt(local.u) or local.is_outdated():
             return node_within(self, node.u, node.tangent)
         return node
 
@@ -268,7 +268,8 @@ def crossings(segment: Segment[Steady], low: float = 0.0, high: float = 1.0) -> 
         return crossings(segment, low, middle) + crossings(segment, middle, high)
     found, rank = [], first
     while rank < last:
-        zero = segment.zero(partial(_real_part, rank), low, high, max(before.noise, after.noise))
+        test, retest = partial(_real_part, rank), partial(_real_part_of_like, rank)
+        zero = segment.zero(test, low, high, max(before.noise, after.noise), retest=retest)
         if zero is None:
             rank += 1
             continue
@@ -286,6 +287,12 @@ def crossings(segment: Segment[Steady], low: float = 0.0, high: float = 1.0) -> 
 def _real_part(rank: int, node: Node[Steady]) -> float:
     others = node.linear.others
     return float(others[rank].real) if rank < len(others) else -math.inf
+
+
+def _real_part_of_like(rank: int, node: Node[Steady], twin: Node[Steady]) -> float:
+    """Of the same eigenvalue at the twin, where another that is near the axis may have taken its rank."""
+    others = twin.linear.others
+    return float(others[abs(others - node.linear.others[rank]).argmin()].real) if len(others) else -math.inf
 
 
 def _gains(before: SteadyLinear, after: SteadyLinear) -> bool:

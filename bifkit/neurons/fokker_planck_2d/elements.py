@@ -89,13 +89,15 @@ class Mesh:
         The axes are [batch, cell, node, row], and `diffusion` has the first.
         """
         element = self.element
-        top = element.top @ density
-        above = np.zeros_like(top)
-        above[..., :-1, :] = element.bottom @ density[..., 1:, :, :]
-        slope = element.gradient @ density + element.lift[:, None] * above[..., None, :]
-        slope /= self.widths[:, None, None]
-        faces = (element.top @ velocity) * top - diffusion[:, None, None] * (element.top @ slope)
-        change = element.weak @ (velocity * density - diffusion[:, None, None, None] * slope)
+        flux, faces = velocity * density, (element.top @ velocity) * (element.top @ density)
+        if diffusion.any():
+            slope = element.gradient @ density
+            slope[..., :-1, :, :] += (
+                element.lift[:, None] * (element.bottom @ density[..., 1:, :, :])[..., None, :]
+            )
+            slope = slope * (diffusion[:, None] / self.widths)[:, :, None, None]
+            flux, faces = flux - slope, faces - element.top @ slope
+        change = element.weak @ flux
         change -= element.top[:, None] * faces[:, :, None]
         change[:, 1:] += element.bottom[:, None] * faces[:, :-1, None]
         return change, faces[:, -1]

@@ -63,8 +63,7 @@ class Grid:
 
     def sensitivities(self, neuron: Neuron) -> tuple[Array, Array]:
         """The derivatives of the velocity and of the diffusion in A, B and D."""
-        v = self.samples(neuron)[0][:, :, None]
-        return np.array((1 + 0 * v, -v, 0 * v)) / neuron.span, np.array((0, 0, neuron.span**-2))
+        return _sensitivities(self.mesh, neuron)
 
     def transport(self, velocity: Array, diffusion: Array, density: AnyArray) -> tuple[AnyArray, AnyArray]:
         """What a batch of changes of G and of D adds to L ρ, without the reinjection, and to the outflow."""
@@ -101,6 +100,12 @@ class Grid:
 def _samples(mesh: Mesh, neuron: Neuron) -> tuple[Array, ...]:
     v = neuron.v_reset + neuron.span * mesh.nodes
     return v, neuron.F(v), neuron.W_inf(v), neuron.tau_W(v)
+
+
+@lru_cache(maxsize=32)
+def _sensitivities(mesh: Mesh, neuron: Neuron) -> tuple[Array, Array]:
+    v = _samples(mesh, neuron)[0][:, :, None]
+    return np.array((1 + 0 * v, -v, 0 * v)) / neuron.span, np.array((0, 0, neuron.span**-2))
 
 
 class Generator:

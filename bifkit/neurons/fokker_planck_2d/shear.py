@@ -32,7 +32,7 @@ def released(neuron: Neuron, w: float) -> float:
 
 
 def jump_across(neuron: Neuron, low: float, high: float) -> float:
-    """The jump of y at a spike, on a ridge from w = `low` to `high`. Refractory neurons then relax to y = 0."""
+    """Of y at a spike, on a ridge from w = `low` to `high`. While refractory, y then relaxes towards 0."""
     return (released(neuron, high) - low) / _fading(neuron)
 
 
@@ -111,10 +111,9 @@ class Shear:
         self._matrices = np.array((self.stencils[0], rows.curvature, (rising - falling) / 2))
         weighted = (element.weights * slopes)[:, :, None]
         self._mixed = weighted * element.gradient - (weighted * element.slopes).transpose(0, 2, 1)
-        # The gradient's share of the value above is tested in that value's own cell, so that no port is added.
-        self._mixed[1:] += (slopes[:-1] @ element.top)[:, None, None] * np.outer(
-            element.bottom, element.bottom
-        )
+        # The gradient's share of the value above is tested in that value's own cell, and so needs no port.
+        at_faces = slopes[:-1] @ element.top
+        self._mixed[1:] += np.multiply.outer(at_faces, np.outer(element.bottom, element.bottom))
         self._square = (mesh.weights * slopes**2)[:, :, None]
 
         v, places = neuron.v_reset + neuron.span * mesh.nodes, w + self.heights[:, :, None] + rows.offsets
