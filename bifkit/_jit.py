@@ -27,6 +27,7 @@ from numba import types
 from numba.core import cgutils, event
 from numba.core.caching import IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 from numba.cpython.unsafe.numbers import trailing_zeros as trailing_zeros
 from numba.extending import (
     get_cython_function_address,
@@ -137,6 +138,12 @@ class _ForgivingFiles(IndexDataCacheFile):  # type: ignore[misc]
             super().save(key, data)
 
 
+def _load(cached: Any, signature: Any, context: Any) -> Any:
+    """As numba's `load_overload`, which would first import all of the compiler: a tenth of a short run."""
+    rtsys.initialize(context)
+    return cached._load_overload(signature, context)
+
+
 def _in_a_large_frame(function: Callable[..., Any], *arguments: Any) -> Any:
     """CPython keeps frames in chunks of 16 kB, and maps a new one whenever a call passes the last one's end.
 
@@ -178,6 +185,7 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
             numba.config.CACHE_DIR = usual
         if files := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
             files.__class__ = _ForgivingFiles
+            compiled._cache.load_overload = partial(_load, compiled._cache)
         if isinstance(compiled, Dispatcher):
             vars(compiled)["compile"] = partial(_in_a_large_frame, compiled.compile)
         return cast(Function, compiled)

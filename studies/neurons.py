@@ -20,8 +20,9 @@ from bifkit.continuation.segment import Segment
 from bifkit.equilibria.hopf import HopfProblem
 from bifkit.neurons.fokker_planck_1d.response import Collocation
 from bifkit.neurons.fokker_planck_2d.adaptation_grid import Stencils
-from bifkit.neurons.fokker_planck_2d.grid_builder import RefinementLevel
+from bifkit.neurons.fokker_planck_2d.grid_builder import GridBuilder, RefinementLevel, Setting
 from bifkit.neurons.fokker_planck_2d.resolution import Resolution
+from bifkit.neurons.fokker_planck_2d.response import SteadyDensity
 
 PRESETS, SIGMAS = ("CA1", "CH", "IB", "RS", "FS", "KS"), (0.01, 0.03, 0.05, 0.1)
 # In mV and ms, with currents in pA and conductances in nS where there is a capacitance.
@@ -75,11 +76,12 @@ def presets() -> Iterator[tuple[str, bk.Population, Box]]:
             )
 
 
-def _far_finer(resolution: Resolution) -> Resolution:
+def _far_finer(resolution: Resolution, steady: SteadyDensity) -> Resolution:
     """At least 100 rows with stencils, whatever the scheme was, and twice the cells at one degree more."""
     check = resolution.check
     rung, fineness = RefinementLevel(Stencils, max(100, 2 * check.rung.size)), 2 * check.fineness
-    builder = resolution.builder.fitted(RefinementLevel(Stencils, 52))
+    builder = GridBuilder(Setting.of(steady, resolution.builder.setting.fast, may_shear=True))
+    builder = builder.fitted(RefinementLevel(Stencils, 52))
     return replace(resolution, grid=builder.grid(rung, fineness, 5))
 
 
@@ -88,7 +90,7 @@ def _distance_to_zero(
 ) -> np.ndarray:
     """By the secant method along the finer curve, to a tenth of that distance; infinite if that fails."""
     try:
-        finer, chord, along = segment.problem.refined(), segment.arc.chord, 0.0
+        finer, chord, along = segment.problem.refined(node.u), segment.arc.chord, 0.0
         assert finer is not None
         twin = segment._correct(finer, node.u)
         value = test(twin)
@@ -102,11 +104,11 @@ def _distance_to_zero(
             slope = (value - before) / step if abs(step) > 1e-4 else slope
     except bk.BifkitError:
         pass
-    return np.full_like(node.u, np.inf)
+    return np.full(len(node.u), np.inf)
 
 
 class Audit:
-    """Wherever a diagram estimates an error by a finer mesh, this finds the point again on a far finer one."""
+    """Wherever a diagram estimates an error by a finer mesh, this seeks the point on a far finer one."""
 
     def __init__(self) -> None:
         self.seconds, self._places, self._errors = 0.0, list[np.ndarray](), list[float]()
@@ -118,7 +120,7 @@ class Audit:
                 begun, free = time.process_time(), slice(problem.domain.size, problem.domain.size + 2)
                 with (
                     patch.object(Resolution, "finer", _far_finer),
-                    patch.object(Collocation, "refined", lambda _: Collocation(0.25)),
+                    patch.object(Collocation, "refined", lambda *_: Collocation(0.25)),
                 ):
                     self._errors.append(float(measure(owner, *arguments)[free].max()))
                 self._places.append(node.u[free])

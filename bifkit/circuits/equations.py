@@ -229,8 +229,9 @@ class CircuitEquations(Equations):
             changed.parts[index], changed.ws[index] = part._replace(method=methods[nearest]), self.ws[nearest]
         return changed
 
-    def refined(self) -> Self | None:
-        methods = [part.method.refined() or part.method for part in self.parts]
+    def refined(self, u: Array) -> Self | None:
+        pairs = zip(self.parts, self.at(u).states, strict=True)
+        methods = [part.method.refined(state) or part.method for part, state in pairs]
         if max(self.counts) == 1 and methods[0] is self.parts[0].method:
             return None
         return self.with_methods(methods, [2 * count - 1 for count in self.counts])

@@ -83,6 +83,6 @@ class DefiningSystem(ABC, Generic[Linear]):
         """What `corrector.correct` would give, by a faster way; None to leave it to that."""
         return None
 
-    def refined(self) -> Self | None:
-        """The same system in the same unknowns at a finer resolution, for error estimates."""
+    def refined(self, u: Array) -> Self | None:
+        """The same system in the same unknowns at a finer resolution, for error estimates near u."""
         return None

@@ -148,7 +148,7 @@ class Segment(Generic[Linear]):
         """How far the zero moves when u is rounded otherwise, and at a finer resolution if there is one."""
         exact = False
         try:
-            finer = self.problem.refined()
+            finer = self.problem.refined(node.u)
             exact = finer is None
             # Uneven, so that no two changes cancel.
             nudged = node.u + NUDGE * np.spacing(node.u) * np.cos(np.arange(len(node.u)))

@@ -110,7 +110,7 @@ def _described(model: Model, search: Search, state: Array, *notes: str) -> Stead
     state = state if polished is None else polished
     local = equations.at(state)
     try:
-        check = (equations.refined() or equations).at(state)
+        check = (equations.refined(state) or equations).at(state)
         error = abs(newton_step(check, check.residual, abs(state) + search.sizes)) + np.spacing(abs(state))
     except ComputationError as reason:
         error = np.full(len(state), np.inf if local.residual.any() else 0.0)

@@ -132,8 +132,8 @@ class ParameterDomain:
         slack = 1e-9 * self.scales(u)[self.size :] / self.widths
         return bool(((-slack <= share) & (share <= 1 + slack)).all())
 
-    def refined(self) -> Self | None:
-        equations = self.equations.refined()
+    def refined(self, u: Array) -> Self | None:
+        equations = self.equations.refined(u[: self.size + len(self.bounds)])
         if equations is None:
             return None
         finer = copy.copy(self)

@@ -133,7 +133,7 @@ class HopfProblem(SteadyProblem[HopfLinear]):
 
     def _error_at_end(self, node: Node[HopfLinear]) -> Array:
         try:
-            finer = self.refined()
+            finer = self.refined(node.u)
             return abs(node.correction) + (abs(finer._at_zero_kappa(node.u).u - node.u) if finer else 0.0)
         except ComputationError:
             return np.full_like(node.u, np.inf)

@@ -189,8 +189,8 @@ class SteadyProblem(Problem[Steady]):
         observables = {} if self.scouting else linear.local.observables()
         return Summary({"stable": float(stable)}, observables, linear.unstable)
 
-    def refined(self) -> Self | None:
-        domain = None if self.scouting else self.domain.refined()
+    def refined(self, u: Array) -> Self | None:
+        domain = None if self.scouting else self.domain.refined(u)
         if domain is None:
             return None
         finer = copy.copy(self)

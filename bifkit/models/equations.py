@@ -67,8 +67,8 @@ class Equations(ABC):
         """
         return False
 
-    def refined(self) -> "Equations | None":
-        """The same equations at a finer resolution, to estimate errors; None if they are exact."""
+    def refined(self, u: Array) -> "Equations | None":
+        """The same equations at a finer resolution, to estimate errors near u; None if they are exact."""
         return None
 
     def check_limits(self, u: Array) -> None:

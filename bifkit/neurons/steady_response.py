@@ -104,8 +104,8 @@ class Method(ABC):
     def steady(self, neuron: Neuron, inputs: Inputs, w: float, live: Live) -> Steady:
         """Raises Undefined where there is none."""
 
-    def refined(self) -> Self | None:
-        """At a finer resolution; None if the method is exact."""
+    def refined(self, near: Steady) -> Self | None:
+        """At a finer resolution, for the surroundings of one of its states; None if the method is exact."""
         return None
 
 

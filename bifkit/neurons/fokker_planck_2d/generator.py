@@ -69,9 +69,11 @@ class Grid:
         """What a batch of changes of G and of D adds to L ρ, without the reinjection, and to the outflow."""
         change, outflow = self.mesh.transport(velocity, diffusion, density)
         if shear := self.shear:
-            change -= shear.drifted((self.mesh.weights * shear.slopes)[:, :, None] * velocity * density)
+            change = change - shear.drifted(
+                (self.mesh.weights * shear.slopes)[:, :, None] * velocity * density
+            )
             if diffusion.any():
-                change += diffusion[:, None, None, None] * shear.diffused(density)
+                change = change + diffusion[:, None, None, None] * shear.diffused(density)
         return change, outflow
 
     def reentry(self, neuron: Neuron, w: float) -> Array:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 from bifkit.errors import Undefined
 from bifkit.neurons.fokker_planck_2d.generator import Grid
@@ -11,7 +11,7 @@ from bifkit.neurons.fokker_planck_2d.profiles import steady_profiles
 from bifkit.neurons.fokker_planck_2d.resolution import Resolution, resolve
 from bifkit.neurons.fokker_planck_2d.response import SteadyDensity
 from bifkit.neurons.neuron import Inputs, Neuron
-from bifkit.neurons.steady_response import Live, Method
+from bifkit.neurons.steady_response import Live, Method, Steady
 
 REMEMBERED = 40  # grids
 
@@ -62,8 +62,9 @@ class Galerkin(Method):
             self.earlier = (*self.earlier[-REMEMBERED:], resolution)
         return changed
 
-    def refined(self) -> Self | None:
-        return replace(self, resolution=self.resolution.finer()) if self.resolution else None
+    def refined(self, near: Steady) -> Self:
+        assert self.resolution is not None
+        return replace(self, resolution=self.resolution.finer(cast(SteadyDensity, near)))
 
     def with_finer_rows(self) -> Self:
         assert self.resolution is not None

@@ -89,12 +89,18 @@ class Resolution:
     grid: Grid
     credit: int  # how often it may be laid anew for a density nearby, without a check
 
-    def finer(self) -> "Resolution":
-        """For error estimates. One step in the rows could agree by chance, as their error changes sign."""
+    def finer(self, steady: SteadyDensity) -> "Resolution":
+        """For error estimates. One step in the rows could agree by chance, as their error changes sign.
+
+        It is laid anew for a density on this grid, so that it shares no misfit with one that was carried far.
+        """
         check = replace(self.check, rung=self.check.rung.finer().finer())
-        return replace(
-            self, check=check, grid=self.builder.grid(check.rung, check.fineness, self.grid.mesh.order + 1)
-        )
+        builder = GridBuilder(self._setting_of(steady))
+        grid = builder.grid(check.rung, check.fineness, self.grid.mesh.order + 1)
+        return replace(self, builder=builder, check=check, grid=grid)
+
+    def _setting_of(self, steady: SteadyDensity) -> Setting:
+        return Setting.of(steady, self.builder.setting.fast, self.check.rung.kind is Stencils)
 
     @cached_property
     def finer_rows(self) -> Grid:
@@ -115,7 +121,7 @@ class Resolution:
         A change of grid costs the curve a correction and a spectrum, so it stays while a new one agrees.
         """
         check, then = self.check, self.builder.setting
-        now = Setting.of(steady, then.fast, check.rung.kind is Stencils)
+        now = self._setting_of(steady)
         if not abs(steady.values[1]) < 0.75 * now.shape.deviation:
             return resolve(Setting.guessed(now.neuron, now.inputs, steady.w, now.fast), watched, None)
         if not check.covers(now, watched):

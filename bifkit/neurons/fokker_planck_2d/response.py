@@ -92,7 +92,7 @@ class SteadyDensity(Steady):
     def leaving(self) -> float:
         """The mean w of the neurons that cross the peak."""
         return (
-            self.centre + self.grid.lift + float(self.steady.outflow[0] @ self.grid.rows.offsets) / self.rate
+            self.centre + self.grid.lift + float(self.steady.outflow[0] @ self.grid.rows.offsets / self.rate)
         )
 
     def outputs(self, lam: complex, answer: Answer) -> AnyArray:
