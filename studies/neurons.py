@@ -90,16 +90,16 @@ def _distance_to_zero(
 ) -> np.ndarray:
     """By the secant method along the finer curve, to a tenth of that distance; infinite if that fails."""
     try:
-        finer, chord, along = segment.problem.refined(node.u), segment.arc.chord, 0.0
+        finer, along = segment.problem.refined(node.u), 0.0
         assert finer is not None
         twin = segment._correct(finer, node.u)
         value = test(twin)
         for _ in range(8):
             step = -value / slope
             if along and abs(step) < 0.1 * abs(along):
-                return np.asarray(abs(twin.u + step * chord - node.u))
+                return np.asarray(abs(twin.u + step * segment._velocity(twin) - node.u))
             step = float(np.clip(step, -1, 1))
-            twin = segment._correct(finer, twin.u + step * chord)
+            twin = segment._correct(finer, twin.u + step * segment._velocity(twin))
             before, value, along = value, test(twin), along + step
             slope = (value - before) / step if abs(step) > 1e-4 else slope
     except bk.BifkitError:

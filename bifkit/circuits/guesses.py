@@ -19,6 +19,7 @@ from bifkit.circuits.scales import least_step
 from bifkit.errors import Undefined
 from bifkit.neurons.mean_adaptation import Static
 from bifkit.numerics.arrays import Array, ComplexArray
+from bifkit.numerics.scalar_roots import bracketed_zero
 
 LADDER = (8.0, 1.5, 0.3, 0.06, 0.01, 0.0)  # spikes in a membrane's time constant
 RARE = 1e-4  # in the same unit; below it a rate counts by its value, not by its logarithm
@@ -77,14 +78,16 @@ class _Balance(CircuitEquations):
     def _pass(self, first: Array, second: Array) -> Array:
         """On the way between two states, where the rates cease to be drawn back to the first."""
         rates, rare = self.coupling.rates, RARE * self.scales.membranes
-        way, low, high = np.log((second[rates] + rare) / (first[rates] + rare)), 0.0, 1.0
-        for _ in range(10):
-            share = (low + high) / 2
-            given = (first[rates] + rare) * np.exp(share * way)
-            signals = self._settled(np.maximum(given - rare, 0.0))
-            onward = np.log1p(self.at(signals).residual[rates] / given) @ way > 0
-            low, high = (low, share) if onward else (share, high)
-        return signals
+        way = np.log((second[rates] + rare) / (first[rates] + rare))
+
+        def signals(share: float) -> Array:
+            return self._settled(np.maximum((first[rates] + rare) * np.exp(share * way) - rare, 0.0))
+
+        def pull(share: float) -> float:
+            there = signals(share)
+            return math.copysign(1.0, np.log1p(self.at(there).residual[rates] / (there[rates] + rare)) @ way)
+
+        return signals(bracketed_zero(pull, 0.0, -1.0, 1.0, 1.0, 1e-3))
 
     def _newton(self, signals: Array, known: Sequence[Array]) -> Array | None:
         """A steady state that is not among those known."""

@@ -100,7 +100,7 @@ class Population(PopulationSpec):
         """
         from bifkit.neurons.stationary.state import drives, lower_end
 
-        return lower_end(self, drives(self, float(s), float(w)))
+        return lower_end(self, drives(self.parameters, float(s), float(w)))
 
     def potential(self) -> "Potential":
         """M(v), whose slope is the drift, from sympy.

@@ -9,6 +9,7 @@ from bifkit.numerics.newton import Diverged, newton
 
 # Corrections below this, in scaled units, that no longer shrink are rounding noise, amplified by F'⁻¹.
 NOISE_GAIN = 1e6
+RUNAWAY = 1e3  # a correction this long, in scaled units, has diverged
 
 
 @outer
@@ -65,7 +66,7 @@ def correct(
         iterations,
         noise=rounding_noise(problem),
         patience=patience,
-        longest=1e3,
+        longest=RUNAWAY,
     )
     tangent = solution[:, 1]
     if not 0 < (speed := length(tangent, scales)) < math.inf:  # F' is singular but for rounding

@@ -70,6 +70,11 @@ class Segment(Generic[Linear]):
         row = self.arc.chord / self.scales**2
         return correct(problem, guess, row, self.scales, tight(problem), iterations=12, patience=1)
 
+    def _velocity(self, node: Node[Linear]) -> Array:
+        """Of u, in the fraction. The chord will not do at a cusp, where the parameters stand still."""
+        row = self.arc.chord / self.scales**2
+        return node.tangent * (self.arc.length**2 / float(row @ node.tangent))
+
     def passes(self, u: Array, tangent: Array) -> float | None:
         """The fraction at which the step goes through u in the direction of `tangent`, if it does."""
         fraction = None if self.corner else self.arc.passes(u, self.problem.slack)
@@ -153,7 +158,7 @@ class Segment(Generic[Linear]):
             # Uneven, so that no two changes cancel.
             nudged = node.u + NUDGE * np.spacing(node.u) * np.cos(np.arange(len(node.u)))
             twin = self._correct(finer or self.problem, nudged)
-            moved = abs(twin.u - self.arc.chord * (test(twin) / slope) - node.u)
+            moved = abs(twin.u - self._velocity(twin) * (test(twin) / slope) - node.u)
         except ComputationError:  # F' of an exact problem may be singular at the very zero
             return np.full_like(node.u, 0.0 if exact else np.inf)
         return np.where(np.isnan(moved), np.inf, moved)

@@ -30,7 +30,7 @@ from bifkit.orbits.shooting_folds import (
 )
 from bifkit.orbits.shooting_report import Curves
 from bifkit.orbits.shooting_runs import Unsettled, attractor
-from bifkit.orbits.shooting_starts import Line
+from bifkit.orbits.shooting_starts import ShotLine
 from bifkit.progress import Progress
 from bifkit.results.curve import Curve, Point
 from bifkit.results.diagram import Diagram, Regions
@@ -109,7 +109,7 @@ class ShotCycles:
         """From the Hopf points, and then from runs wherever no stable cycle is shown."""
         (name,), (axis,) = self.domain.bounds, self.domain.axes
         hopf_points = list(dict.fromkeys(p for curve in steady for p in curve.points if p.kind == "H"))
-        line = Line(self.domain.model, self.flow_map, name, axis, self._max_period, {}, self._worked)
+        line = ShotLine(self.domain.model, self.flow_map, name, axis, self._max_period, {}, self._worked)
         shooter, refused = Shooter(line, hopf_points, self.remarks.notes), {}
 
         def reached(point: Point) -> bool:

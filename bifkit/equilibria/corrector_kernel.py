@@ -14,6 +14,7 @@ import math
 from numba import int64
 
 from bifkit._jit import inner_kernel, outer
+from bifkit.continuation.corrector import RUNAWAY
 from bifkit.equilibria.domain import fill_scales
 from bifkit.expressions.kernels import Indices, bilinear_gradient, evaluate, multilinear
 from bifkit.numerics.arrays import Array, ComplexArray
@@ -228,7 +229,7 @@ def correct_on_tape(
             ):
                 return False
         step = _newton_step(out, row, scales, work)
-        if not step < 1e3:
+        if not step < RUNAWAY:
             return False
         if iteration < 2:
             facts[FIRST_SIZE + iteration] = step

@@ -11,6 +11,7 @@ from pathlib import Path
 from types import MethodType
 from typing import Any, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from bifkit.errors import InputError, unknown_name
@@ -285,6 +286,10 @@ class FlowModel(Model):
     @abstractmethod
     def equations(self, free: Sequence[str] = ()) -> VectorField:
         """The right-hand side, as a function of the state and of the parameters in `free`."""
+
+    def _output(self, name: str, values: Mapping[str, ArrayLike]) -> Array | None:
+        moved = self.replace(**{key: value for key, value in values.items() if key in self.parameters})
+        return moved.observe(np.column_stack([values[variable] for variable in self.state])).get(name)
 
 
 def checked_model(model: object) -> Model:

@@ -69,7 +69,7 @@ class MeanField(Level, FlowModel):
     def observe(self, states: Array) -> Mapping[str, Array]:
         """The rate and the order parameter at each row (s, w)."""
         population, values = self.population, self.parameters
-        points = drives(population, states[:, 0], states[:, 1])
+        points = drives(population.parameters, states[:, 0], states[:, 1])
         means = solve(population, points, 0, 2 * math.pi / (values["v_peak"] - values["v_reset"]))[0][
             ..., 0, 0
         ]
@@ -154,7 +154,7 @@ class MeanFieldEquations(VectorField):
     def _plain(self, states: Array, values: Sequence[float], order: int) -> Array:
         setting, states = self.setting(values), np.ascontiguousarray(states, dtype=float)
         if self._patches and order:
-            jets = self._patches.jets(np.column_stack(_drives(setting[1], *states.T)), order)
+            jets = self._patches.jets(drives(setting[1], *states.T), order)
         else:
             jets = _jets(setting, states, order)[0]
         return self.slopes(jets, states, setting[1])
@@ -192,19 +192,12 @@ class MeanFieldEquations(VectorField):
         return min(max(100 * noise, 3e-3), 1.0) if noise else 1.0
 
 
-def _drives(p: Mapping[str, float], s: Array, w: Array) -> tuple[Array, Array]:
-    return p["I"] - w + p["g"] * s * p["e_r"], p["g"] * s
-
-
 def _jets(setting: Setting, states: Array, order: int) -> tuple[Array, Array]:
     """The stationary solver's jets and facts. For a single state it raises Undefined where f has no value."""
     population, p, method = setting
     s, w = states.tolist()[0] if len(states) == 1 else states.T
-    A, B = _drives(p, s, w)
-    if len(states) != 1:
-        return method(population, np.column_stack([A, B]), order)
-    jets, facts = method(population, np.array([[A, B]]), order)
-    if not (tau := jets.item(0, MEAN_TAU, 0, 0)) > 0:
+    jets, facts = method(population, drives(p, s, w), order)
+    if len(states) == 1 and not (tau := jets.item(0, MEAN_TAU, 0, 0)) > 0:
         raise Undefined(NO_DECAY if math.isnan(tau) else "the mean of tau_W is not positive")
     return jets, facts
 
@@ -254,7 +247,7 @@ class MeanFieldLocal(FieldLinearisation):
         population = self.equations.model.population_at(self.equations.free, values)
         if not population.diffusion and self._facts[0, LEAST_DRIFT] < EDGE:
             return {}  # a point mass
-        return {"density": density_profile(population, drives(population, s, w), np.ones(1))}
+        return {"density": density_profile(population, drives(population.parameters, s, w), np.ones(1))}
 
     def edge(self) -> str | None:
         close = abs(self._facts.item(LEAST_DRIFT)) < self.equations.margin(self._setting[1]["sigma"])

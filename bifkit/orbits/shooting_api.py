@@ -18,7 +18,7 @@ from bifkit.orbits.shooting_branches import Rows, Shooter
 from bifkit.orbits.shooting_folds import Slicer, subcritical_stretches
 from bifkit.orbits.shooting_report import Curves
 from bifkit.orbits.shooting_runs import attractor
-from bifkit.orbits.shooting_starts import Line, Seed
+from bifkit.orbits.shooting_starts import ShotLine, ShotSeed
 from bifkit.results.curve import Curve, Point
 from bifkit.results.trace import Trace
 
@@ -37,12 +37,12 @@ def shot_curve(start: Point | Curve | Trace, bounds: Bounds, max_period: float |
     if len(bounds) == 2:
         rows, ends = _folds(start, Slicer(model, flow_map, axes, max_period), bounds)
     elif isinstance(start, Point) and start.kind in ("H", "GH"):
-        line = Line(model, flow_map, *next(iter(axes.items())), max_period)
+        line = ShotLine(model, flow_map, *next(iter(axes.items())), max_period)
         rows, ends = Shooter(line, notes=notes).from_hopf(start)
     else:
         (name, axis), seed = next(iter(axes.items())), _seed(start, flow_map, bounds)
         model = model.replace(**seed.values)
-        line = Line(model, flow_map, name, axis, max_period, dict(seed.values))
+        line = ShotLine(model, flow_map, name, axis, max_period, dict(seed.values))
         rows, ends = Shooter(line, notes=notes).through(
             _stable_near(seed, line) if isinstance(start, Point) else seed
         )
@@ -50,7 +50,7 @@ def shot_curve(start: Point | Curve | Trace, bounds: Bounds, max_period: float |
     return Report(curve, (), (), tuple(notes), ())
 
 
-def _stable_near(seed: Seed, line: Line) -> Seed:
+def _stable_near(seed: ShotSeed, line: ShotLine) -> ShotSeed:
     """At a special point itself the equations are singular, or too sensitive."""
     value = seed.values[line.name]
     for side in (-1, 1):
@@ -80,7 +80,7 @@ def _folds(start: Point | Curve | Trace, slicer: Slicer, bounds: Bounds) -> Rows
     return slicer.curve(*first, [point for point in bautin if point.kind == "GH"])[1:]
 
 
-def _seed(start: Point | Curve | Trace, flow_map: FlowMap, bounds: Bounds) -> Seed:
+def _seed(start: Point | Curve | Trace, flow_map: FlowMap, bounds: Bounds) -> ShotSeed:
     """From a stored course, which brings the neurons into their state. Of a curve's, a stable one is best."""
     model: Model = start.model
     values = {name: (start if isinstance(start, Point) else model).parameters[name] for name in bounds}
@@ -101,4 +101,4 @@ def _seed(start: Point | Curve | Trace, flow_map: FlowMap, bounds: Bounds) -> Se
         if orbit is None:
             raise InputError(f"cycles cannot start from a {start.name} {type(start).__name__.lower()}")
         course = TimeSeries(orbit.axes["t"], orbit.values)
-    return Seed(flow_map.entrained(course, values), float(course.t[-1]), values)
+    return ShotSeed(flow_map.entrained(course, values), float(course.t[-1]), values)

@@ -18,7 +18,7 @@ from bifkit.errors import ComputationError
 from bifkit.orbits import shooting
 from bifkit.orbits.shooting import Cycle, ShootingProblem, Shot, slope
 from bifkit.orbits.shooting_runs import BACK, BRINK, Brink, Gradual, Unsettled, attractor, brink, to_a_saddle
-from bifkit.orbits.shooting_starts import Line, Seed, at_rest
+from bifkit.orbits.shooting_starts import ShotLine, ShotSeed, at_rest
 from bifkit.results.curve import Point
 
 NEAR = 3e-3  # in scaled units: a Hopf point this near to an explosion belongs to it
@@ -59,7 +59,7 @@ def _walk(problem: ShootingProblem, node: Node[Shot]) -> Arm:
     return Arm(rows, walk.end, problem, problem.latest or node)
 
 
-def to_the_limit(line: Line, problem: ShootingProblem, node: Node[Shot]) -> Arm:
+def to_the_limit(line: ShotLine, problem: ShootingProblem, node: Node[Shot]) -> Arm:
     """As far as shooting goes; and where the parameter has all but reached a limit, with what lies there."""
     arm = _walk(problem, node)
     while arm.end is shooting.CONVERGED:
@@ -82,7 +82,7 @@ def to_the_limit(line: Line, problem: ShootingProblem, node: Node[Shot]) -> Arm:
 class Shooter:
     """Follows the branches of one line, and joins those that meet in an explosion."""
 
-    line: Line
+    line: ShotLine
     hopf_points: Sequence[Point] = ()  # at which branches may end
     notes: list[str] = field(default_factory=list)
     brinks: list[Brink] = field(default_factory=list)  # as far as they are known
@@ -92,7 +92,7 @@ class Shooter:
         arm = self._onward(*self.line.born(point))
         return self._checked([self.line.at_hopf(point), *arm.rows]), (shooting.SHRUNK, arm.end)
 
-    def through(self, seed: Seed) -> Rows:
+    def through(self, seed: ShotSeed) -> Rows:
         problem, node = self.line.start(seed)
         forth = self._onward(problem, node)
         if forth.end.stop in (Stop.CLOSED, Stop.INTERRUPTED):

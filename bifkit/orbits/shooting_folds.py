@@ -27,7 +27,7 @@ from bifkit.orbits import shooting
 from bifkit.orbits.shooting import CHECKED, Cycle, ShootingProblem, Shot
 from bifkit.orbits.shooting_branches import to_the_limit
 from bifkit.orbits.shooting_runs import Brink, Gradual, attractor, brink
-from bifkit.orbits.shooting_starts import Line, Seed, Start
+from bifkit.orbits.shooting_starts import ShotLine, ShotSeed, Start
 from bifkit.results.curve import Curve, Point
 
 CONTROL = StepControl(longest=0.11, bend=0.4, steps=80, growth=1.8)
@@ -52,7 +52,7 @@ class NoCycle(ComputationError):
 class Slice:
     fold: Cycle
     place: Array  # the fold's
-    seed: Seed  # at the fold, or before it in an explosion
+    seed: ShotSeed  # at the fold, or before it in an explosion
     brink: Brink | None  # if runs have found it
     shot: Start | None = None  # or else
     from_unstable: bool = False  # whether that node's tangent leads from unstable cycles to stable ones
@@ -87,37 +87,37 @@ class Slicer:
     def values(self, place: Array) -> dict[str, float]:
         return dict(zip(self.axes, place.tolist(), strict=True))
 
-    def line(self, place: Array, varied: int) -> Line:
+    def line(self, place: Array, varied: int) -> ShotLine:
         """Its range is wider than the box, since the curve must be found on the box's edge."""
         name = list(self.axes)[varied]
         (low, high), margin = self.axes[name].range, 0.05 * self.units(place)[varied]
         axis = replace(self.axes[name], range=type(self.axes[name].range)(low - margin, high + margin))
         held = {other: value for other, value in self.values(place).items() if other != name}
-        return Line(self.model, self.flow_map, name, axis, self.max_period, held, self.worked)
+        return ShotLine(self.model, self.flow_map, name, axis, self.max_period, held, self.worked)
 
     def _place(self, fold: Cycle) -> Array:
         return np.array([fold.values[name] for name in self.axes])
 
-    def _at_brink(self, found: Brink, seed: Seed) -> Slice:
+    def _at_brink(self, found: Brink, seed: ShotSeed) -> Slice:
         if found.saddle:
             raise Homoclinic(found.saddle.detail)
         return Slice(found.fold, self._place(found.fold), seed, found)
 
-    def _ahead(self, line: Line, problem: ShootingProblem, node: Node[Shot]) -> Slice:
+    def _ahead(self, line: ShotLine, problem: ShootingProblem, node: Node[Shot]) -> Slice:
         """The first fold along the node's tangent."""
         problem.ends_at = lambda _: True
         arm = to_the_limit(line, problem, node)
         if arm.end.stop is Stop.INTERRUPTED:
             raise KeyboardInterrupt
         last = arm.rows[-1]
-        seed = Seed(arm.last.u[:-2], last.period, last.values)
+        seed = ShotSeed(arm.last.u[:-2], last.period, last.values)
         if arm.brink:
             return self._at_brink(arm.brink, seed)
         if arm.end is not shooting.AT_A_FOLD:
             raise ComputationError(f"the cycles along {line.name} meet no fold: {arm.end}")
         return Slice(last, self._place(last), seed, None, (problem, arm.last), bool(node.linear.unstable))
 
-    def from_run(self, seed: Seed, place: Array, outward: Array, known: Sequence[Slice] = ()) -> Slice:
+    def from_run(self, seed: ShotSeed, place: Array, outward: Array, known: Sequence[Slice] = ()) -> Slice:
         """From the cycle to which a seed leads a little inside a place.
 
         While the `known` folds before it lie in explosions, runs alone find this one too.
@@ -177,7 +177,7 @@ class Slicer:
                 for way in (1e-3 * outward, -1e-3 * outward)
             )
             outward = outward if there > here else -outward
-            seed = Seed(self.flow_map.initial(self.values(place)), 2 * self.flow_map.time_scale, {})
+            seed = ShotSeed(self.flow_map.initial(self.values(place)), 2 * self.flow_map.time_scale, {})
             try:
                 return self.from_run(seed, place, outward), outward
             except ComputationError as reason:
@@ -190,7 +190,7 @@ class Slicer:
         steps = np.diff(places, axis=0, prepend=places[:1]) / self.units(places[len(rows) // 2])
         return np.asarray(np.linalg.norm(steps, axis=1).cumsum())
 
-    def at_cycle(self, seed: Seed) -> tuple[Slice, Array]:
+    def at_cycle(self, seed: ShotSeed) -> tuple[Slice, Array]:
         """The same, for the fold on which a seed lies."""
         place, reasons = np.array([seed.values[name] for name in self.axes]), []
         for outward in np.vstack((np.eye(2), -np.eye(2))):
@@ -209,10 +209,10 @@ class Slicer:
         """Both ways from a slice, to the box's edge or one of these Bautin points."""
         along, units = np.array([outward[1], -outward[0]]), self.units(first.place)
         second = self.beside([first], first.place + 2 * SAME_SLICE * along * units, outward)
-        forth, to = FoldProblem(self, [first, second], outward, bautin).follow()
+        forth, to = ShotFoldProblem(self, [first, second], outward, bautin).follow()
         back, origin = [first], to
         if to.stop not in (Stop.CLOSED, Stop.INTERRUPTED):
-            back, origin = FoldProblem(self, [second, first], outward, bautin).follow()
+            back, origin = ShotFoldProblem(self, [second, first], outward, bautin).follow()
         slices = [*back[::-1], *forth]
         rows = [each.fold for each in slices]
         for end, index in ((origin, 0), (to, len(rows) + (origin is BAUTIN))):
@@ -231,7 +231,7 @@ class Slicer:
 BAUTIN = End(Stop.POINT, "Bautin")
 
 
-class FoldProblem(Problem[Offset]):
+class ShotFoldProblem(Problem[Offset]):
     """One way along the curve, from two slices. Its normal is that of the parabola through the last three."""
 
     accuracy = 3e-5

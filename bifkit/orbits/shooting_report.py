@@ -53,6 +53,7 @@ class Curves:
         """`names` are those of the signals."""
         self.model, self.names, self.free = model, names, tuple(free)
         self._point = cache(self._point)  # type: ignore[method-assign]
+        self._orbit = cache(_orbit)
 
     def _point(self, row: Cycle) -> Point:
         return Point(
@@ -66,7 +67,7 @@ class Curves:
             coefficients={"angle": abs(cmath.phase(row.multiplier))} if row.kind == "NS" else {},
             note="in a canard explosion; the period and the orbit are of a stable cycle before it"
             * row.canard,
-            orbit=_orbit(row),
+            orbit=self._orbit(row),
         )
 
     def curve(self, kind: str, rows: Sequence[Cycle], ends: tuple[End, End]) -> Curve:
@@ -89,5 +90,5 @@ class Curves:
             )
         points = tuple(self._point(row) for row in rows if row.kind and kind == "LC")
         columns, renamed = with_own_columns(columns, ours)
-        orbits = tuple(map(_orbit, rows))
+        orbits = tuple(map(self._orbit, rows))
         return Curve(kind, self.free, columns, ends, self.model, points, orbits=orbits, renamed=renamed)

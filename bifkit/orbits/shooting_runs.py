@@ -18,7 +18,7 @@ from bifkit.errors import BifkitError, ComputationError
 from bifkit.models.flow_map import FlowMap
 from bifkit.numerics.arrays import Array
 from bifkit.orbits.shooting import Cycle
-from bifkit.orbits.shooting_starts import Line, Seed
+from bifkit.orbits.shooting_starts import ShotLine, ShotSeed
 from bifkit.simulation.peaks import find_cycles
 from bifkit.simulation.periodicity import detect_period, pattern_of
 
@@ -42,7 +42,7 @@ class Gradual(ComputationError):
     """What seemed the limit of a branch is none."""
 
 
-def attractor(flow_map: FlowMap, state: Array, span: float, values: Mapping[str, float]) -> Seed | None:
+def attractor(flow_map: FlowMap, state: Array, span: float, values: Mapping[str, float]) -> ShotSeed | None:
     """The cycle to which a state leads, in runs of at least this span, or None if it comes to rest."""
     t, signals = np.zeros(1), np.empty((0, len(flow_map.names)))
     for _ in range(CHUNKS):
@@ -56,7 +56,7 @@ def attractor(flow_map: FlowMap, state: Array, span: float, values: Mapping[str,
         marks = np.log(np.column_stack((cycles.intervals, cycles.amplitudes)))
         if cycles.last_until(t[-1]) and (count := pattern_of(marks, ALIKE, longest=6)):
             period = float(cycles.intervals[-count:].sum())
-            return Seed(state, period, values) if flow_map.swings(course).max() > RIPPLE else None
+            return ShotSeed(state, period, values) if flow_map.swings(course).max() > RIPPLE else None
         span *= 1.15
     raise Unsettled(f"the run at {place(values, values.values())} neither comes to rest nor repeats")
 
@@ -73,7 +73,7 @@ class Brink(NamedTuple):
 class _Trials:
     """Runs from a cycle's state at other values of the parameter."""
 
-    def __init__(self, line: Line, flow_map: FlowMap, state: Array, cycle: Cycle) -> None:
+    def __init__(self, line: ShotLine, flow_map: FlowMap, state: Array, cycle: Cycle) -> None:
         self._line, self._flow_map, self._state, self._cycle = line, flow_map, state, cycle
         self._runs: dict[tuple[float, bool], tuple[Array, float]] = {}
 
@@ -118,7 +118,7 @@ class _Trials:
 
 
 def brink(
-    line: Line, state: Array, cycle: Cycle, guess: float, doubt: float, bias: float | None = None
+    line: ShotLine, state: Array, cycle: Cycle, guess: float, doubt: float, bias: float | None = None
 ) -> Brink:
     """Where the cycle through a state is lost, which is within about `doubt` of a guess.
 
@@ -159,7 +159,7 @@ def brink(
     return Brink(fold, saddle, abs(middle - limit) < 2.5 * abs(width), bias)
 
 
-def to_a_saddle(line: Line, cycle: Cycle, value: float) -> float:
+def to_a_saddle(line: ShotLine, cycle: Cycle, value: float) -> float:
     """How near a cycle comes to a saddle of this value of the parameter, beside its own extent."""
     names, signals = line.flow_map.names, cycle.course.signals
     extents = np.maximum(np.ptp(signals, axis=0), AT_REST * line.flow_map.sizes)

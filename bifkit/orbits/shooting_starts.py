@@ -24,7 +24,7 @@ KICK = 0.03  # the first that is tried at a Hopf point
 Start = tuple[ShootingProblem, Node[Shot]]
 
 
-class Seed(NamedTuple):
+class ShotSeed(NamedTuple):
     """A state near a cycle."""
 
     state: Array
@@ -33,7 +33,7 @@ class Seed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class ShotLine:
     """The parameter `name` varies, with others at `values`."""
 
     model: Model
@@ -54,7 +54,7 @@ class Line:
     def apart(self, first: float, second: float) -> float:
         return abs(first - second) / self.axis.unit(first)
 
-    def in_phase(self, seed: Seed) -> tuple[ShootingProblem, Array]:
+    def in_phase(self, seed: ShotSeed) -> tuple[ShootingProblem, Array]:
         """The seed's unknowns, once it has run on to where the phase condition holds."""
         state, course, _ = self.flow_map(*seed)
         lead = self.flow_map.lead(course)
@@ -63,7 +63,7 @@ class Line:
             state = self.flow_map(state, share * seed.period, seed.values).end
         return self.problem(lead), np.append(state, (math.log(seed.period), seed.values[self.name]))
 
-    def start(self, seed: Seed, heading: float = 1.0) -> Start:
+    def start(self, seed: ShotSeed, heading: float = 1.0) -> Start:
         """The cycle at the seed's parameters, with the parameter rising or falling."""
         problem, guess = self.in_phase(seed)
         return problem, problem.node(guess, heading * (np.arange(len(guess)) == len(guess) - 1))
@@ -84,7 +84,7 @@ class Line:
             )
             gain = min(max(np.nan_to_num(wanted), SMALL / 3), 2 * SMALL) / swing
             if 1 / 1.5 < gain < 1.5:
-                problem, guess = self.in_phase(Seed(state, period, values))
+                problem, guess = self.in_phase(ShotSeed(state, period, values))
                 opposite = flow_map(guess[:-2], period / 2, values).end
                 return problem, problem.node(guess, np.append(guess[:-2] - opposite, (0.0, 0.0)))
             if swing > 3 * SMALL:  # it has left the range in which it can be scaled

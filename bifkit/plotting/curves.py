@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from matplotlib.path import Path
@@ -29,6 +30,8 @@ FLATTENED = 4.0  # times the span of what matters, beyond which unstable parts a
 FREQUENCY = "frequency"  # of cycles, unless the model has that name itself
 MOST_LABELS = 4  # points of one kind; more are named by the legend alone
 
+_OUTPUTS = WeakKeyDictionary[Curve, dict[str, list[Array]]]()  # a plot asks for each several times
+
 
 def variables(model: Model) -> list[str]:
     """The names of an orbit's columns."""
@@ -54,11 +57,14 @@ def _extremes(curve: Curve, name: str) -> list[Array]:
         return [np.full(len(curve), curve.model.parameters[name])]
     if name == FREQUENCY and curve.renamed.get("period", "period") in curve and curve.kind != "EQ":
         return [1 / curve.own("period")]
-    return _output_extremes(curve, name)
+    known = _OUTPUTS.setdefault(curve, {})
+    if name not in known:
+        known[name] = _output_extremes(curve, name)
+    return known[name]
 
 
 def _output_extremes(curve: Curve, name: str) -> list[Array]:
-    """Of an auxiliary output, over the samples of each orbit."""
+    """Of an auxiliary output or a mean field's rate, over the samples of each orbit."""
     names, extremes = variables(curve.model), []
     for row, orbit in enumerate(curve.orbits):
         values = dict(zip(names, orbit.values.T, strict=False)) | {

@@ -12,7 +12,7 @@ from bifkit.models.ranges import as_ranges
 from bifkit.orbits.shooting import Cycle
 from bifkit.orbits.shooting_branches import to_the_limit
 from bifkit.orbits.shooting_runs import brink
-from bifkit.orbits.shooting_starts import Line, Seed
+from bifkit.orbits.shooting_starts import ShotLine, ShotSeed
 from bifkit.simulation.peaks import find_cycles
 from studies.benchmarks.harness import Row
 
@@ -25,17 +25,17 @@ FINER = {"closure": 6.0, "full_density": 2.2}  # divides every spacing, those of
 PERIODS = 6  # rows of a branch that are checked
 
 
-def _seed(line: Line, curve: bk.Curve, row: int) -> Seed:
+def _seed(line: ShotLine, curve: bk.Curve, row: int) -> ShotSeed:
     """A row's cycle, once it has run for a while at the line's resolution."""
     orbit, values, period = curve.orbits[row], line.at(curve[line.name][row]), curve["period"][row]
     state = line.flow_map.entrained(TimeSeries(orbit.axes["t"], orbit.values), values)
     state, (t, signals), _ = line.flow_map(state, 5 * period, values)
     w = signals[:, line.flow_map.names.index("w")]
     late = w[t > t[-1] / 2]
-    return Seed(state, find_cycles(t, w, late.min(), late.max()).intervals[-1], values)
+    return ShotSeed(state, find_cycles(t, w, late.min(), late.max()).intervals[-1], values)
 
 
-def _period_ratio(line: Line, curve: bk.Curve, row: int) -> tuple[float, float]:
+def _period_ratio(line: ShotLine, curve: bk.Curve, row: int) -> tuple[float, float]:
     """Its true error over the estimate, and over the period. That of the parameter counts by the slope."""
     periods, near = curve["period"], slice(row - 1, row + 2)
     slope = abs(np.diff(periods[near]) / np.diff(curve[line.name][near])).mean()
@@ -43,7 +43,7 @@ def _period_ratio(line: Line, curve: bk.Curve, row: int) -> tuple[float, float]:
     return error / (curve["period_error"][row] + slope * curve["error"][row]), error / periods[row]
 
 
-def _true_fold(line: Line, curve: bk.Curve, fold: bk.Point, stable: list[int]) -> float:
+def _true_fold(line: ShotLine, curve: bk.Curve, fold: bk.Point, stable: list[int]) -> float:
     value, values = fold.parameters[line.name], curve[line.name]
     clear = (row for row in stable if line.apart(values[row], value) > 0.01)
     seed = _seed(line, curve, row := min(clear, key=lambda row: abs(values[row] - value)))
@@ -60,7 +60,7 @@ def errors(cells: bk.Population, level: str, box: dict[str, tuple[float, float]]
     curve = max((c for c in bk.diagram(model, box, cycles=True).curves if c.kind == "LC"), key=len)
     usual = type(model._flow_map())
     finer = type("Finer", (usual,), {"resolution": usual.resolution * FINER[level]})
-    line = Line(model, finer(beginning_of(cells, "rest")), name, axes_of(model, as_ranges(box))[0])
+    line = ShotLine(model, finer(beginning_of(cells, "rest")), name, axes_of(model, as_ranges(box))[0])
     stable = [k for k in range(1, len(curve) - 1) if curve["log_multiplier_1"][k - 1 : k + 2].max() < -0.5]
     folds = [point for point in curve.points if point.kind == "LPC"]
     for fold in folds:  # within its error there may be no true cycle to compare with

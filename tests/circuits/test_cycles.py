@@ -11,7 +11,7 @@ from bifkit.continuation.pseudo_arclength import PseudoArclength
 from bifkit.models.ranges import Axis
 from bifkit.orbits import shooting
 from bifkit.orbits.shooting_runs import attractor
-from bifkit.orbits.shooting_starts import Line
+from bifkit.orbits.shooting_starts import ShotLine
 from bifkit.simulation.peaks import find_cycles
 from tests.references import circuit
 
@@ -81,7 +81,7 @@ def test_a_fold_beside_its_hopf_point_is_found_once():
 def test_a_branch_does_not_wind_round_with_each_volley_that_a_burst_gains():
     model = bk.Population.preset("IB", g=1.8, I=0.08, sigma=0.02).full_density()
     flow_map = model._flow_map()
-    line = Line(model, flow_map, "g", Axis.of((1.6, 2.4), None))
+    line = ShotLine(model, flow_map, "g", Axis.of((1.6, 2.4), None))
     problem, node = line.start(attractor(flow_map, flow_map.initial({}), 250.0, {"g": 1.8}))
     walk = PseudoArclength(problem, node, replace(shooting.CONTROL, steps=2))
     walk.step = 0.05

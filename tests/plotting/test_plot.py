@@ -271,6 +271,15 @@ def test_a_hopf_point_has_the_period_of_its_cycles(ax):
     np.testing.assert_allclose(lines(ax, "Hopf")[0], [[0, 2 * np.pi]], atol=1e-8)
 
 
+def test_the_rate_of_a_mean_field_is_drawn_over_its_cycles(ax):
+    model = bk.Population.preset("CH", g=0.7, I=0.25, sigma=0.04).mean_field()
+    cycles = bk.cycles(bk.equilibria(model, {"I": (0.15, 0.3)}).points[0], {"I": (0.15, 0.3)})
+    bk.plot(cycles, y="rate", ax=ax)
+    peak = max(y for line in ax.lines for x, y in line.get_xydata() if x < 0.15001)
+    rate = bk.simulate(model.replace(I=0.15), 1500)["rate"]
+    assert peak == pytest.approx(rate[len(rate) // 2 :].max(), rel=0.01)
+
+
 def test_an_output_is_drawn_over_the_cycles_too(ax):
     sides = {"x": "p*x - y - x*(x**2 + y**2)", "y": "x + p*y - y*(x**2 + y**2)"}
     diagram = bk.diagram(bk.System(sides, {"p": -0.5}, aux={"sum": "p + x + y"}), {"p": (-1, 1)}, cycles=True)

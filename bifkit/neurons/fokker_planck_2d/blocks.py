@@ -33,7 +33,6 @@ class Cells(NamedTuple):
     weights: Array  # of the nodes, as [cell, i]
     speed: Array  # along w, as [cell, i, row]
     stencils: Array  # [0] for a row that rises, [1] for one that falls
-    across: Across
 
 
 class Factors(NamedTuple):
@@ -151,9 +150,9 @@ def _along_v(factors: Factors, ports: AnyArray, columns: int, highest: int, abov
 
 
 @inner
-def _add_shear(across: Across, cell: int, row: int, source: int, sign: float, block: AnyArray) -> None:
+def _add_shear(shear: Across, cell: int, row: int, source: int, sign: float, block: AnyArray) -> None:
     """To the block of the group that begins at `row`, from the one that begins at `source`."""
-    matrices, mixed, weights = across
+    matrices, mixed, weights = shear
     nodes = mixed.shape[1]
     for k in range(len(block) // nodes):
         for l in range(len(block) // nodes):
@@ -167,7 +166,7 @@ def _add_shear(across: Across, cell: int, row: int, source: int, sign: float, bl
 
 
 @inner
-def _factor_cell(cells: Cells, cell: int, lam: complex, groups: AnyArray, room: Room) -> None:
+def _factor_cell(cells: Cells, shear: Across, cell: int, lam: complex, groups: AnyArray, room: Room) -> None:
     """The block LU of λ − L within one cell."""
     own, weights, speed, stencils = cells.own[cell], cells.weights[cell], cells.speed[cell], cells.stencils
     nodes, (count, sides, size, _) = len(weights), groups.shape
@@ -186,8 +185,8 @@ def _factor_cell(cells: Cells, cell: int, lam: complex, groups: AnyArray, room: 
                     for k in range(span):
                         entry = stencils[way, g * span + k, source] * flow
                         block[k * nodes + i, l * nodes + i] = entry if side else -entry
-            if len(cells.across.mixed) and 0 <= other < count:
-                _add_shear(cells.across, cell, g * span, other * span, 1.0 if side else -1.0, block)
+            if len(shear.mixed) and 0 <= other < count:
+                _add_shear(shear, cell, g * span, other * span, 1.0 if side else -1.0, block)
         if g:
             multiply(room.blocks[1], groups[g - 1, 2], size, room.blocks[0], 0.0)
             for n in range(size):
@@ -240,7 +239,14 @@ def _condense(cells: Cells, cell: int, factors: Factors, room: Room) -> None:
 
 @outer_kernel(fastmath=FAST)
 def eliminate(
-    cells: Cells, lam: complex, factors: Factors, reset: int, well: int, sink: Array, room: Room
+    cells: Cells,
+    shear: Across,
+    lam: complex,
+    factors: Factors,
+    reset: int,
+    well: int,
+    sink: Array,
+    room: Room,
 ) -> None:
     """Factor λ − L, with a flux of `sink` times the density out of the bottom of the cell `well`.
 
@@ -252,7 +258,7 @@ def eliminate(
     below = room.below
     for cell in range(count, -1, -1):  # `echo` is the value above it, for a unit of its flux
         if cell:
-            _factor_cell(cells, cell - 1, lam, factors.groups[cell - 1], room)
+            _factor_cell(cells, shear, cell - 1, lam, factors.groups[cell - 1], room)
             _condense(cells, cell - 1, factors, room)
         across, settle, rise = factors.across[cell], factors.settle[cell], factors.rise[cell]
         for k in range(rows if cell == well else 0):

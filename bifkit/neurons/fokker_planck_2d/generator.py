@@ -129,8 +129,8 @@ class Generator:
             self.mesh.weights,
             speed - shear.slopes[:, :, None] * velocity if shear else speed,
             self._rows.stencils,
-            shear.across(diffusion) if shear else NO_SHEAR,
         )
+        self.across = shear.across(diffusion) if shear else NO_SHEAR
 
     def outflow(self, density: AnyArray) -> AnyArray:
         """The flux through v_peak on each row."""
@@ -205,7 +205,7 @@ class Resolvent:
         fluxes = border[1::2]  # into each cell, and through the peak
         fluxes[reset, :, :rows], fluxes[well, :, rows] = self.decay * generator.jump, weights
         sink = np.abs(cells.own[well]).max() / nodes**2 * weights  # at the pace of transport in that cell
-        eliminate(cells, self._typed(self.lam), factors, reset, well, sink, room)
+        eliminate(cells, generator.across, self._typed(self.lam), factors, reset, well, sink, room)
 
         system = np.diag(np.arange(rows + 1) < rows).astype(kind)
         system[:rows] -= fluxes[-1]

@@ -54,7 +54,7 @@ class Stationary:
     def __init__(self, population: PopulationSpec, s: float, w: float, method: str = "collocation") -> None:
         s, w = float(s), float(w)
         self._population, self.s, self.w = population, s, w
-        self._point, self._solver = drives(population, s, w), solver(population, method)
+        self._point, self._solver = drives(population.parameters, s, w), solver(population, method)
         jets, facts = self._solver(population, self._point, 0)
         self.rate, self.mean_v, self.mean_W, self.mean_tau = jets.ravel().tolist()
         self.log_rate = facts.item(LOG_RATE)

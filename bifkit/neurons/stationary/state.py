@@ -7,7 +7,7 @@ the ramp it has one, which is right to the width of the strip.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -35,9 +35,8 @@ NO_DECAY = "within 255 times v_peak − v_reset of the reset, the density does n
 _NO_STOPS = np.zeros((2, 0))
 
 
-def drives(population: PopulationSpec, s: float | Array, w: float | Array) -> Array:
-    """The rows (A, B) for one state or for many."""
-    values = population.parameters
+def drives(values: Mapping[str, float], s: float | Array, w: float | Array) -> Array:
+    """The rows (A, B) for one state or for many, at these values of a population's parameters."""
     B = values["g"] * s
     A = values["I"] - w + B * values["e_r"]
     return np.array([[A, B]]) if isinstance(A, float) else np.column_stack(np.broadcast_arrays(A, B))
