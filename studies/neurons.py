@@ -77,12 +77,12 @@ def presets() -> Iterator[tuple[str, bk.Population, Box]]:
 
 
 def _far_finer(resolution: Resolution, steady: SteadyDensity) -> Resolution:
-    """At least 100 rows with stencils, whatever the scheme was, and twice the cells at one degree more."""
+    """At least 100 rows of stencils, one degree more, and twice the cells, or on a ridge four times."""
     check = resolution.check
-    rung, fineness = RefinementLevel(Stencils, max(100, 2 * check.rung.size)), 2 * check.fineness
     builder = GridBuilder(Setting.of(steady, resolution.builder.setting.fast, may_shear=True))
     builder = builder.fitted(RefinementLevel(Stencils, 52))
-    return replace(resolution, grid=builder.grid(rung, fineness, 5))
+    rung, cells = RefinementLevel(Stencils, max(100, 2 * check.rung.size)), 4 if builder.setting.ridge else 2
+    return replace(resolution, grid=builder.grid(rung, cells * check.fineness, 5))
 
 
 def _distance_to_zero(

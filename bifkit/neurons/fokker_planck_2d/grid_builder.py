@@ -208,6 +208,8 @@ class Setting:
     def _sheared(self, steady: SteadyDensity) -> "Setting":
         """Along the ridge of the density, if it has one."""
         neuron, sheared = self.neuron, steady.grid.shear is not None
+        if neuron.t_ref > neuron.at_reset()[1]:  # w then all but relaxes at the reset, off the ridge
+            return self
         ridge = Ridge.traced(neuron, self.inputs, steady.leaving, _SAMPLES)
         mean, variance, third = steady.moments(ridge.at)
         deviation = float(np.sqrt(abs(variance) + _least_deviation(neuron, self.inputs) ** 2))
