@@ -76,13 +76,13 @@ def presets() -> Iterator[tuple[str, bk.Population, Box]]:
             )
 
 
-def _far_finer(resolution: Resolution, steady: SteadyDensity) -> Resolution:
+def _far_finer(resolution: Resolution, steady: SteadyDensity) -> list[Resolution]:
     """At least 100 rows of stencils, one degree more, and twice the cells, or on a ridge four times."""
     check = resolution.check
     builder = GridBuilder(Setting.of(steady, resolution.builder.setting.fast, may_shear=True))
     builder = builder.fitted(RefinementLevel(Stencils, 52))
     rung, cells = RefinementLevel(Stencils, max(100, 2 * check.rung.size)), 4 if builder.setting.ridge else 2
-    return replace(resolution, grid=builder.grid(rung, cells * check.fineness, 5))
+    return [replace(resolution, grid=builder.grid(rung, cells * check.fineness, 5))]
 
 
 def _distance_to_zero(
@@ -90,8 +90,7 @@ def _distance_to_zero(
 ) -> np.ndarray:
     """By the secant method along the finer curve, to a tenth of that distance; infinite if that fails."""
     try:
-        finer, along = segment.problem.refined(node.u), 0.0
-        assert finer is not None
+        (finer,), along = segment.problem.refinements(node.u), 0.0
         twin = segment._correct(finer, node.u)
         value = test(twin)
         for _ in range(8):
@@ -120,7 +119,7 @@ class Audit:
                 begun, free = time.process_time(), slice(problem.domain.size, problem.domain.size + 2)
                 with (
                     patch.object(Resolution, "finer", _far_finer),
-                    patch.object(Collocation, "refined", lambda *_: Collocation(0.25)),
+                    patch.object(Collocation, "refinements", lambda *_: [Collocation(0.25)]),
                 ):
                     self._errors.append(float(measure(owner, *arguments)[free].max()))
                 self._places.append(node.u[free])

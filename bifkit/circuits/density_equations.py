@@ -23,6 +23,7 @@ from bifkit.neurons.fokker_planck_2d.resolution import frequencies
 from bifkit.neurons.fokker_planck_2d.response import DRIVE_ALONE, ShiftedInverse, SteadyDensity
 from bifkit.numerics.arnoldi import DelayLine, leading_eigenvalues
 from bifkit.numerics.arrays import Array, ComplexArray
+from bifkit.numerics.eigenvalues import sorted_eigenvalues
 
 CLOCKLIKE = 0.85  # |P̂| of the intervals between spikes, below which a harmonic is too damped to grow
 UNSEEN = (
@@ -110,7 +111,9 @@ class DensityEquations(SteadyEquations):
         tau = max(state.tau for state in states)
         rate = max(state.rate for part, state in zip(local.parts, states, strict=True) if part.weight > 1e-2)
         shift, resolved, harmonic = frequencies(rate, float(np.sqrt(fast / tau)))
-        reach = max(resolved, (4 if self.coupling.felt_lags else 2) * fast)
+        loop = _loop_frequency(local, shift)
+        reach = max(resolved, (4 if self.coupling.felt_lags else 2) * fast, 1.5 * loop)
+        shift = max(shift, loop / 2)
 
         @cache
         def finer() -> CircuitLocal:
@@ -184,6 +187,22 @@ class DensityLocal(CircuitLocal):
 
     def observables(self) -> Mapping[str, float]:
         return {name: rate * (abs(rate) >= SILENT) + 0.0 for name, rate in super().observables().items()}
+
+
+def _loop_frequency(local: CircuitLocal, shift: float) -> float:
+    """How fast the feedback may make the shared variables swing, however slowly the neurons fire.
+
+    It is that of a rate model with the neurons' gains at `shift`. A delay can turn any mode into a swing.
+    """
+    coupling, size = local.equations.coupling, local.equations.coupling.size
+    if size + len(coupling.lags) < 2 or not size:
+        return 0.0
+    slopes = local.equations.wiring.by_signal(local.tape_slopes)
+    gains = np.array([state.response(np.array([complex(shift)]))[0][0].real for state in local.states])
+    answers = (local.outputs @ gains @ slopes[size:].reshape(len(gains), 3, -1)).sum(axis=0)[size:]
+    followed = np.linalg.lstsq(np.eye(len(answers)) - answers[:, size:], answers[:, :size])[0]
+    rates = sorted_eigenvalues(slopes[:size, :size] + slopes[:size, size:] @ followed)
+    return float(abs(rates if coupling.lags else rates.imag).max())
 
 
 def persists(value: complex, finer: CircuitLocal, tau: float) -> bool:

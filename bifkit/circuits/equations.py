@@ -229,12 +229,12 @@ class CircuitEquations(Equations):
             changed.parts[index], changed.ws[index] = part._replace(method=methods[nearest]), self.ws[nearest]
         return changed
 
-    def refined(self, u: Array) -> Self | None:
+    def refinements(self, u: Array) -> list[Self]:
         pairs = zip(self.parts, self.at(u).states, strict=True)
-        methods = [part.method.refined(state) or part.method for part, state in pairs]
-        if max(self.counts) == 1 and methods[0] is self.parts[0].method:
-            return None
-        return self.with_methods(methods, [2 * count - 1 for count in self.counts])
+        finer = list(zip(*(part.method.refinements(state) for part, state in pairs), strict=True))
+        if max(self.counts) > 1:  # the parts of a spread are too many to be solved for twice
+            finer = finer[-1:] or [tuple(part.method for part in self.parts)]
+        return [self.with_methods(methods, [2 * count - 1 for count in self.counts]) for methods in finer]
 
 
 class CircuitLocal(Local):

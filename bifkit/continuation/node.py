@@ -1,6 +1,7 @@
 """Points on a curve F(u) = 0, where u has one entry more than F, and what Newton's method needs of F."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, Self, TypeVar
 
@@ -83,6 +84,6 @@ class DefiningSystem(ABC, Generic[Linear]):
         """What `corrector.correct` would give, by a faster way; None to leave it to that."""
         return None
 
-    def refined(self, u: Array) -> Self | None:
-        """The same system in the same unknowns at a finer resolution, for error estimates near u."""
-        return None
+    def refinements(self, u: Array) -> Sequence[Self]:
+        """The same system in the same unknowns at ever finer resolutions, for error estimates near u."""
+        return ()

@@ -32,6 +32,12 @@ class Zero(Generic[Linear]):
     rise: float = math.inf  # of the test, from one flank to the other
 
 
+def error_from(moves: Sequence[Array]) -> Array:
+    """Of a point that moves so far at ever finer resolutions. What they disagree by is the finest's own."""
+    error: Array = abs(moves[-1]) + abs(moves[-1] - moves[0]) / 2
+    return error
+
+
 class Segment(Generic[Linear]):
     """The curve between two successive nodes. At a `corner` there is nothing between them."""
 
@@ -150,15 +156,17 @@ class Segment(Generic[Linear]):
             return fraction, 0.0  # the zero lies on the edge of the domain
 
     def _sensitivity(self, test: Callable[[Node[Linear]], float], node: Node[Linear], slope: float) -> Array:
-        """How far the zero moves when u is rounded otherwise, and at a finer resolution if there is one."""
+        """How far the zero moves when u is rounded otherwise, and at finer resolutions if there are any."""
         exact = False
         try:
-            finer = self.problem.refined(node.u)
-            exact = finer is None
+            finer = self.problem.refinements(node.u)
+            exact = not finer
             # Uneven, so that no two changes cancel.
             nudged = node.u + NUDGE * np.spacing(node.u) * np.cos(np.arange(len(node.u)))
-            twin = self._correct(finer or self.problem, nudged)
-            moved = abs(twin.u - self._velocity(twin) * (test(twin) / slope) - node.u)
+            twins = (self._correct(problem, nudged) for problem in finer or [self.problem])
+            moved = error_from(
+                [twin.u - self._velocity(twin) * (test(twin) / slope) - node.u for twin in twins]
+            )
         except ComputationError:  # F' of an exact problem may be singular at the very zero
             return np.full_like(node.u, 0.0 if exact else np.inf)
         return np.where(np.isnan(moved), np.inf, moved)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bifkit.continuation.corrector import length
 from bifkit.continuation.pseudo_arclength import Path, Row
 from bifkit.equilibria.branch import JUMP_STEP
 from bifkit.equilibria.branch_set import TracedCurve
+from bifkit.equilibria.domain import place
 from bifkit.results.curve import CURVE_NAMES
 
 Count = tuple[int, int]  # at the least and at the most, since one on the border cannot be told
@@ -38,6 +40,7 @@ def unexplained(path: Path, count: Callable[[Row], Count | None]) -> Iterator[tu
 def audit_steady(traced: TracedCurve, others: Sequence[TracedCurve], remarks: Remarks) -> None:
     problem, domain = traced.problem, traced.problem.domain
     name = CURVE_NAMES[problem.kind]
+    remarks.notes += close_pairs(traced)
     for before, after in unexplained(traced.path, lambda row: row.summary.unstable):
         change = (
             f"the number of unstable eigenvalues on the {name} curve changes near {domain.place(after.u)}"
@@ -50,6 +53,15 @@ def audit_steady(traced: TracedCurve, others: Sequence[TracedCurve], remarks: Re
             remarks.notes.append(f"{change}, by less than the model's resolution can locate")
         else:
             remarks.failures.append(f"{change}, but no special point was found there")
+
+
+def close_pairs(traced: TracedCurve) -> Iterator[str]:
+    """Of a discretised model: two like points that a finer mesh may bring together, so that both vanish."""
+    for first, second in pairwise(traced.path.events if traced.problem.domain.equations.costly else ()):
+        gap = max(abs(first.parameters[name] - second.parameters[name]) for name in first.free)
+        if first.kind == second.kind and gap < 3 * (first.error + second.error) < np.inf:
+            where = place(first.free, (first.parameters[name] for name in first.free), 4)
+            yield f"two {first.name} points near {where} are closer than three errors, and may be false"
 
 
 def _meets(traced: TracedCurve, before: Row, after: Row, other: TracedCurve) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bifkit.continuation.segment import error_from
 from bifkit.equilibria.branch_set import BranchSet, EquilibriumBranches, TwoParameterCurves
 from bifkit.equilibria.branching import is_branching
 from bifkit.equilibria.conservation import regular_equations
@@ -21,6 +22,7 @@ from bifkit.results.curve import CURVE_NAMES, Curve, Point
 from bifkit.results.diagram import SteadyState
 
 NO_VALUES = np.empty(0)
+UNSETTLED = 0.05  # of a state: more than any mesh that has passed its checks should be off
 
 
 def steady_state(model: Model, guess: Mapping[str, float] | None = None) -> SteadyState:
@@ -110,8 +112,13 @@ def _described(model: Model, search: Search, state: Array, *notes: str) -> Stead
     state = state if polished is None else polished
     local = equations.at(state)
     try:
-        check = (equations.refined(state) or equations).at(state)
-        error = abs(newton_step(check, check.residual, abs(state) + search.sizes)) + np.spacing(abs(state))
+        checks = (finer.at(state) for finer in equations.refinements(state) or [equations])
+        moves = [newton_step(check, check.residual, abs(state) + search.sizes) for check in checks]
+        error = error_from(moves) + np.spacing(abs(state))
+        if equations.costly and (error > UNSETTLED * (abs(state) + search.sizes)).any():
+            notes += (
+                "a finer mesh moves this state far, so it may be an artefact; check it with the network",
+            )
     except ComputationError as reason:
         error = np.full(len(state), np.inf if local.residual.any() else 0.0)
         notes += (f"the error could not be estimated: {reason}",)

@@ -13,6 +13,7 @@ from bifkit.continuation.node import Limit
 from bifkit.continuation.outcome import End, Stop
 from bifkit.continuation.steps import StepControl
 from bifkit.equilibria.conservation import regular_equations
+from bifkit.models.equations import Equations
 from bifkit.models.model import Model
 from bifkit.models.ranges import Axis, Bounds
 from bifkit.numerics.arrays import Array, Flags
@@ -132,13 +133,10 @@ class ParameterDomain:
         slack = 1e-9 * self.scales(u)[self.size :] / self.widths
         return bool(((-slack <= share) & (share <= 1 + slack)).all())
 
-    def refined(self, u: Array) -> Self | None:
-        equations = self.equations.refined(u[: self.size + len(self.bounds)])
-        if equations is None:
-            return None
-        finer = copy.copy(self)
-        finer.equations = equations
-        return finer
+    def with_equations(self, equations: Equations) -> Self:
+        changed = copy.copy(self)
+        changed.equations = equations
+        return changed
 
     def vector(self, state: Mapping[str, float], parameters: Mapping[str, float]) -> Array:
         return np.array([*(state[name] for name in self.equations.names), *map(parameters.get, self.bounds)])

@@ -16,7 +16,7 @@ import numpy as np
 from bifkit.continuation.corrector import correct, length, tight
 from bifkit.continuation.node import Event, Limit, Node
 from bifkit.continuation.outcome import End, Stop
-from bifkit.continuation.segment import Segment, Zero
+from bifkit.continuation.segment import Segment, Zero, error_from
 from bifkit.equilibria.bordering import Borders
 from bifkit.equilibria.domain import FLOOR, STRETCH, ParameterDomain
 from bifkit.equilibria.problem import (
@@ -133,8 +133,8 @@ class HopfProblem(SteadyProblem[HopfLinear]):
 
     def _error_at_end(self, node: Node[HopfLinear]) -> Array:
         try:
-            finer = self.refined(node.u)
-            return abs(node.correction) + (abs(finer._at_zero_kappa(node.u).u - node.u) if finer else 0.0)
+            moves = [finer._at_zero_kappa(node.u).u - node.u for finer in self.refinements(node.u)]
+            return abs(node.correction) + (error_from(moves) if moves else 0.0)
         except ComputationError:
             return np.full_like(node.u, np.inf)
 

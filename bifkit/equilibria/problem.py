@@ -28,10 +28,14 @@ from bifkit.numerics.arrays import Array, ComplexArray
 from bifkit.numerics.dense import determinant, solve_bordered
 from bifkit.numerics.eigenvalues import critical_vectors
 from bifkit.numerics.lazy import lazy
+from bifkit.numerics.newton import Diverged
 from bifkit.numerics.sparse import Bordered, uneven
 
 ASYMPTOTE = 1e-9  # a smaller share of the tangent leaves the parameters' changes to rounding
 DISCRETISED_SLACK = 5e-3  # twice the largest shift seen when a density level changes its resolution
+LOST_ON_NEW_MESH = (
+    "a new mesh has no such state nearby; the noise may be too weak, so try more, or the network"
+)
 
 
 def eigenvalue_noise(local: Local, spectrum: ComplexArray, watched: ComplexArray) -> float:
@@ -137,7 +141,10 @@ class SteadyProblem(Problem[Steady]):
         self.renew(node)
         local = node.linear.local  # within Newton's last correction, and already solved for
         if self.domain.equations.adapt(local.u) or local.is_outdated():
-            return node_within(self, node.u, node.tangent)
+            try:
+                return node_within(self, node.u, node.tangent)
+            except Diverged:
+                raise ComputationError(LOST_ON_NEW_MESH) from None
         return node
 
     def signs(self, node: Node[Steady]) -> Hashable:
@@ -189,13 +196,14 @@ class SteadyProblem(Problem[Steady]):
         observables = {} if self.scouting else linear.local.observables()
         return Summary({"stable": float(stable)}, observables, linear.unstable)
 
-    def refined(self, u: Array) -> Self | None:
-        domain = None if self.scouting else self.domain.refined(u)
-        if domain is None:
-            return None
-        finer = copy.copy(self)
-        finer.domain = domain
-        return finer
+    def refinements(self, u: Array) -> list[Self]:
+        domain, found = self.domain, []
+        for finer in (
+            () if self.scouting else domain.equations.refinements(u[: domain.size + len(domain.bounds)])
+        ):
+            found.append(copy.copy(self))
+            found[-1].domain = domain.with_equations(finer)
+        return found
 
     def event(self, kind: str, zero: Zero[Steady], *frequencies: float, **details: Any) -> Event[Steady]:
         """A special point with its normal form. `frequencies` are those of its imaginary eigenvalues."""

@@ -67,9 +67,9 @@ class Equations(ABC):
         """
         return False
 
-    def refined(self, u: Array) -> "Equations | None":
-        """The same equations at a finer resolution, to estimate errors near u; None if they are exact."""
-        return None
+    def refinements(self, u: Array) -> Sequence["Equations"]:
+        """The same equations at ever finer resolutions, to estimate errors near u; none if they are exact."""
+        return ()
 
     def check_limits(self, u: Array) -> None:
         """Raise InputError if the stability of this steady state is beyond a stated limit."""

@@ -289,7 +289,8 @@ class FlowModel(Model):
 
     def _output(self, name: str, values: Mapping[str, ArrayLike]) -> Array | None:
         moved = self.replace(**{key: value for key, value in values.items() if key in self.parameters})
-        return moved.observe(np.column_stack([values[variable] for variable in self.state])).get(name)
+        states = np.column_stack([values[variable] for variable in self.state])
+        return moved.observe(states).get(name) if isinstance(moved, PopulationFlow) else None
 
 
 def checked_model(model: object) -> Model:

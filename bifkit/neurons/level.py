@@ -39,7 +39,7 @@ class Level(View):
         cells = self.population
         if self._spreads_w or not may_burst(cells, cells.parameters["w_jump"]):
             return ""
-        points = (drives(cells, s, w) for s, w in steady_points(cells))
+        points = (drives(cells.parameters, s, w) for s, w in steady_points(cells))
         return "the neurons" * any(bursts_by_itself(cells, point) for point in points)
 
     def time_scale(self) -> float:

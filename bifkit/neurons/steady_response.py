@@ -104,14 +104,14 @@ class Method(ABC):
     def steady(self, neuron: Neuron, inputs: Inputs, w: float, live: Live) -> Steady:
         """Raises Undefined where there is none."""
 
-    def refined(self, near: Steady) -> Self | None:
-        """At a finer resolution, for the surroundings of one of its states; None if the method is exact."""
-        return None
+    def refinements(self, near: Steady) -> Sequence[Self]:
+        """At ever finer resolutions, for the surroundings of one of its states; none if it is exact."""
+        return ()
 
 
 def balanced(at: Callable[[float], Steady], w: float) -> Steady:
     """The state whose w is steady to seven digits, by Newton's method within a bracket."""
-    low, high = -np.inf, np.inf
+    low, high, last = -np.inf, np.inf, np.inf
     for _ in range(60):
         steady = at(w)
         imbalance, slope = steady.values.item(1), steady.slopes.item(1, 3)
@@ -120,5 +120,8 @@ def balanced(at: Callable[[float], Steady], w: float) -> Steady:
         if abs(step) <= 1e-7 * size:
             return steady
         low, high = (w, high) if imbalance > 0 else (low, w)
-        w = w + step if low < w + step < high else (low + high) / 2
+        # Across the onset of firing, Newton's steps may hop to and fro and never leave the bracket.
+        if high - low < np.inf and not (low < w + step < high and abs(step) < last / 2):
+            step = (low + high) / 2 - w
+        w, last = w + step, abs(step)
     raise Undefined("the adaptation of a part of the population has no steady value")

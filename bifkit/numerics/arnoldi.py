@@ -39,7 +39,10 @@ def leading_eigenvalues(
     neutral, sizes = NEUTRAL * shift, SIZES + LARGER[: parts.bit_length() - 1]
     for size, (inverses, residuals) in zip(sizes, _ritz_values(inverse, start, sizes), strict=True):
         values, errors = shift - 1 / inverses, residuals / np.abs(inverses) ** 2
-        kept = (values.imag >= 0) & ((np.abs(values) < reach) | (errors < 0.1 * np.abs(values.real)))
+        converged = errors < 0.1 * np.abs(values.real)
+        # The edge of the spectrum converges by rising frequency, so what is unclear below there is a stray.
+        edge = values.imag[converged].max(initial=-np.inf)
+        kept = (values.imag >= 0) & ((np.abs(values) < reach) | converged)
         for index in np.flatnonzero(kept & (values.real > errors)):
             kept[index] = not spurious(values[index])
         order = np.argsort(-values.real[kept])
@@ -47,6 +50,7 @@ def leading_eigenvalues(
         critical = int((values.real > -neutral).sum())
         signed = errors < np.abs(values.real) + neutral
         signed |= (size > SIZES[0]) & (-values.real > DAMPED * np.abs(values))
+        signed |= (size > SIZES[2]) & (values.real < 0) & (values.imag < edge)
         sharp = errors < accuracy * np.abs(values.real) + neutral / 100
         if signed.all() and len(values) > critical and (sharp[: critical + 1].all() or size >= SIZES[-1]):
             further = int(np.cumprod(sharp[critical + 1 : critical + FURTHER]).sum())

@@ -233,5 +233,5 @@ class Collocation(Method):
     def steady(self, neuron: Neuron, inputs: Inputs, w: float, live: Live) -> Steady:
         return ClosureResponse(neuron, inputs, w, live, self.coarseness)
 
-    def refined(self, near: Steady) -> Self:
-        return replace(self, coarseness=0.6 * self.coarseness)
+    def refinements(self, near: Steady) -> list[Self]:
+        return [replace(self, coarseness=0.6 * self.coarseness)]

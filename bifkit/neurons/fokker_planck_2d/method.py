@@ -62,9 +62,9 @@ class Galerkin(Method):
             self.earlier = (*self.earlier[-REMEMBERED:], resolution)
         return changed
 
-    def refined(self, near: Steady) -> Self:
+    def refinements(self, near: Steady) -> list[Self]:
         assert self.resolution is not None
-        return replace(self, resolution=self.resolution.finer(cast(SteadyDensity, near)))
+        return [replace(self, resolution=finer) for finer in self.resolution.finer(cast(SteadyDensity, near))]
 
     def with_finer_rows(self) -> Self:
         assert self.resolution is not None

@@ -89,15 +89,15 @@ class Resolution:
     grid: Grid
     credit: int  # how often it may be laid anew for a density nearby, without a check
 
-    def finer(self, steady: SteadyDensity) -> "Resolution":
-        """For error estimates. One step in the rows could agree by chance, as their error changes sign.
+    def finer(self, steady: SteadyDensity) -> list["Resolution"]:
+        """For error estimates. There are two, since the error of the rows changes sign, and one may agree.
 
-        It is laid anew for a density on this grid, so that it shares no misfit with one that was carried far.
+        They are laid anew for a density on this grid, and so share no misfit with one that was carried far.
         """
-        check = replace(self.check, rung=self.check.rung.finer().finer())
-        builder = GridBuilder(self._setting_of(steady))
-        grid = builder.grid(check.rung, check.fineness, self.grid.mesh.order + 1)
-        return replace(self, builder=builder, check=check, grid=grid)
+        builder, rung = GridBuilder(self._setting_of(steady)), self.check.rung.finer()
+        fineness, order = self.check.fineness, self.grid.mesh.order + 1
+        grids = builder.grid(rung, fineness, order), builder.grid(rung.finer(), 1.26 * fineness, order)
+        return [replace(self, builder=builder, grid=grid) for grid in grids]
 
     def _setting_of(self, steady: SteadyDensity) -> Setting:
         return Setting.of(steady, self.builder.setting.fast, self.check.rung.kind is Stencils)

@@ -112,8 +112,8 @@ class NuMapEquations(Equations):
         trials = steady_trials(self.model.population_at(self.free, values), self._nodes)
         return [np.array([trial.s, trial.mean_w]) for trial in trials]
 
-    def refined(self, u: Array) -> "NuMapEquations":
-        return NuMapEquations(self.model, self.free, self.averaged, 2 * self._nodes)
+    def refinements(self, u: Array) -> list["NuMapEquations"]:
+        return [NuMapEquations(self.model, self.free, self.averaged, 2 * self._nodes)]
 
 
 def _residual(trial: RateMapEvaluation, w: float) -> Array:

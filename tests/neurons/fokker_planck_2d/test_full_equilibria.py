@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import bifkit as bk
 from bifkit.models.equations import Local
@@ -164,3 +165,67 @@ def test_it_needs_noise():
         CH.replace(sigma=0).full_density()
     with pytest.raises(bk.InputError, match="sigma > 0"):
         bk.diagram(CH.full_density(), {"sigma": (0, 0.1)})
+
+
+def one_population(drift, adaptation, synapse="rate_E - s/5", parameters=None, **numbers):
+    neurons = {"drift": drift, "adaptation": adaptation, **numbers}
+    return bk.Circuit({"E": neurons}, {"s": synapse}, parameters or {})
+
+
+def test_weak_noise_gives_the_rate_of_the_noiseless_orbit():
+    """Level rows did not converge here. Noise this weak changes the period of the orbit by far less."""
+    cells = bk.Population.preset("FS", g=4, I=0.269, sigma=0.01)
+    rest = bk.steady_state(cells.full_density())
+    p, s = cells.parameters, rest.state["s"]
+
+    def field(_, x):
+        v, w = x
+        return v * (v - p["alpha"]) - w + p["I"] + p["g"] * s * (1 - v), (p["b"] * v**3 - w) / p["tau_w"]
+
+    def peak(_, x):
+        return x[0] - p["v_peak"]
+
+    peak.terminal, w = True, 0.0
+    for _ in range(30):
+        run = solve_ivp(field, (0, 50), [p["v_reset"], w], events=peak, rtol=1e-9, atol=1e-9)
+        w = run.y[1, -1]
+    assert rest.rate == pytest.approx(1 / run.t[-1], rel=5e-4)
+
+
+def test_a_swing_far_above_the_firing_rate_is_found():
+    """Strong delayed inhibition. The network swings at 0.7 from about g = 1500, and fires at 0.16."""
+    numbers = {"w_jump": 40, "v_reset": -60, "v_peak": -54, "t_ref": 2, "sigma": 0.1}
+    drift = "(-25*(v + 70) - w + 700 - g*s)/500"
+    cells = one_population(drift, "-w/80", "delay(rate_E, 2) - s/5", {"g": 1400}, **numbers)
+    (hopf,) = bk.equilibria(cells.full_density(), {"g": (1300, 1800)}).points
+    assert hopf.omega == pytest.approx(0.77, abs=0.02)
+    swings = []
+    for side in (-250, 250):
+        s = bk.simulate(cells.replace(g=hopf.parameters["g"] + side).network(3000), 600, start="firing")["s"]
+        swings.append(s[len(s) // 2 :].std() / s.mean())
+    assert swings[0] < 0.1 < 0.25 < swings[1]
+
+
+def test_the_balance_of_w_does_not_hop_across_the_onset_of_firing():
+    numbers = {"w_jump": 2, "v_reset": -65, "v_peak": 30, "sigma": 0.5}
+    cells = one_population("0.04*v**2 + 5*v + 145 - w", "0.02*(0.25*v - w)", **numbers)
+    rate = bk.simulate(cells.network(300), 1500)["rate_E"]
+    found = bk.steady_state(cells.full_density()).observables["rate_E"]
+    assert found == pytest.approx(rate[len(rate) // 3 :].mean(), rel=0.02)
+
+
+def test_a_stray_ritz_value_does_not_hide_the_stability_of_very_regular_firing():
+    numbers = {"w_jump": 0, "v_reset": -58, "v_peak": -40, "sigma": 0.1}
+    drift = "(10*(-70 - v + 2*exp((v + 50)/2)) - w + 500 - 7.7*s*v)/200"
+    cells = one_population(drift, "(2*(v + 70) - w)/30", **numbers)
+    exact, closure = (
+        bk.steady_state(level).eigenvalues[0] for level in (cells.full_density(), cells.closure())
+    )
+    assert exact == pytest.approx(closure, abs=5e-4)  # w hardly moves within so short an interval
+
+
+def test_a_state_that_a_finer_grid_moves_far_has_a_note():
+    numbers = {"w_jump": 0, "v_reset": -58, "v_peak": -40, "sigma": 0.1}
+    drift = "(12*(-70 - v + 2*exp((v + 50)/2)) - w + 28.5)/200"  # such a neuron can either rest or fire
+    rest = bk.steady_state(one_population(drift, "(-10*(v + 70) - w)/300", **numbers).full_density())
+    assert rest.error < 1e-2 or any("artefact" in note for note in rest.notes)
