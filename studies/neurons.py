@@ -92,15 +92,18 @@ def _distance_to_zero(
     try:
         (finer,), along = segment.problem.refinements(node.u), 0.0
         twin = segment._correct(finer, node.u)
-        value = test(twin)
-        for _ in range(8):
+        value, longest = test(twin), 0.02 / segment.arc.length
+        for _ in range(12):
             step = -value / slope
             if along and abs(step) < 0.1 * abs(along):
                 return np.asarray(abs(twin.u + step * segment._velocity(twin) - node.u))
-            step = float(np.clip(step, -1, 1))
+            step = float(np.clip(step, -longest, longest))
             twin = segment._correct(finer, twin.u + step * segment._velocity(twin))
             before, value, along = value, test(twin), along + step
-            slope = (value - before) / step if abs(step) > 1e-4 else slope
+            # Beyond a hump the secant points to another zero, and over a tiny step it is noise.
+            slope = (
+                (value - before) / step if abs(step) > 1e-4 and (value - before) / step / slope > 0 else slope
+            )
     except bk.BifkitError:
         pass
     return np.full(len(node.u), np.inf)
