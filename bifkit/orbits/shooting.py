@@ -76,6 +76,13 @@ def harmonic(course: TimeSeries, signal: int) -> complex:
     return complex(-2 * np.trapezoid((y - np.trapezoid(y, t)) * np.exp(-2j * np.pi * t), t))
 
 
+def unlikeness(course: TimeSeries, signal: int) -> float:
+    """How far a signal is from repeating within its period, as a share of its range."""
+    t, y = course.t, course.signals[:, signal]
+    later = (np.interp(t + t[-1] / turns, t, y, period=t[-1]) for turns in (2, 3, 5))
+    return float(min(abs(shifted - y).max() for shifted in later) / np.ptp(y))
+
+
 class Krylov:
     """The derivative of (Φ, phase) at one point, in scaled units."""
 
@@ -362,6 +369,11 @@ class ShootingProblem(Problem[Shot]):
         ends = segment.before, segment.after
         if self.swing(segment.after) < SMALL / 6:
             raise ComputationError("the step has passed the Hopf point")
+        before, after = (unlikeness(node.linear.course, self.lead) for node in ends)
+        if after < before / 10:  # beyond an explosion, a few turns of a small cycle may take just as long
+            raise ComputationError(
+                "the step has leapt to another cycle, which it runs through more than once"
+            )
         rank, most = sorted(node.linear.unstable for node in ends)
         slopes, along = [slope(node) for node in ends], segment.arc.chord[-1]
 

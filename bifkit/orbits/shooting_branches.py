@@ -5,7 +5,7 @@ No shooting can follow an explosion. A branch is followed up to it from both sid
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -112,11 +112,10 @@ class Shooter:
 
     def _checked(self, rows: list[Cycle]) -> list[Cycle]:
         """With a note if the period of a stable one is rough, or if the grid may have made special points."""
-        rough = [row for row in rows if row.unstable == 0 and row.period_error > ROUGH * row.period]
-        if worst := max(rough, key=lambda row: row.period_error / row.period, default=None):
-            where = f"{self.line.name} = {self._value(worst):.4g}"
+        doubt, worst = max(self._period_doubts(rows), key=lambda pair: pair[0], default=(0.0, rows[0]))
+        if doubt > ROUGH:
             self.notes.append(
-                f"the period near {where} is uncertain by {worst.period_error / worst.period:.1%}"
+                f"the period near {self.line.name} = {self._value(worst):.4g} is uncertain by {doubt:.1%}"
             )
         for first, second in pairwise(row for row in rows if row.kind):
             if abs(self._value(first) - self._value(second)) < first.error + second.error:
@@ -125,6 +124,17 @@ class Shooter:
                     "other's errors, and may come from the grid"
                 )
         return rows
+
+    def _period_doubts(self, rows: list[Cycle]) -> Iterator[tuple[float, Cycle]]:
+        """The stable periods' relative errors at a given parameter, whose own error counts by the slope."""
+        error = 0.0
+        for before, row in pairwise(rows):
+            error = row.error if math.isfinite(row.error) and not row.kind else error
+            if before.unstable == row.unstable == 0 and (
+                apart := abs(self._value(row) - self._value(before))
+            ):
+                steep = abs(row.period - before.period) * min(error / apart, 1.0)
+                yield (float(np.nan_to_num(row.period_error)) + steep) / row.period, row
 
     def _known_fold(self, value: float) -> Cycle | None:
         folds = (each.fold for each in self.brinks if not each.saddle)

@@ -43,6 +43,12 @@ def _period_ratio(line: ShotLine, curve: bk.Curve, row: int) -> tuple[float, flo
     return error / (curve["period_error"][row] + slope * curve["error"][row]), error / periods[row]
 
 
+def _gap_to_a_run(curve: bk.Curve, row: int) -> float:
+    (name,), period = curve.free, curve["period"][row]
+    run = bk.simulate(curve.model.replace(**{name: curve[name][row]}), 14 * period, start="rest")
+    return float(abs((run.period or np.inf) / period - 1))
+
+
 def _true_fold(line: ShotLine, curve: bk.Curve, fold: bk.Point, stable: list[int]) -> float:
     value, values = fold.parameters[line.name], curve[line.name]
     clear = (row for row in stable if line.apart(values[row], value) > 0.01)
@@ -65,11 +71,16 @@ def errors(cells: bk.Population, level: str, box: dict[str, tuple[float, float]]
     folds = [point for point in curve.points if point.kind == "LPC"]
     for fold in folds:  # within its error there may be no true cycle to compare with
         stable = [k for k in stable if abs(curve[name][k] - fold.parameters[name]) > fold.error]
-    ratios = np.array([_period_ratio(line, curve, row) for row in stable[:: -(-len(stable) // PERIODS)]])
+    sampled = stable[:: -(-len(stable) // PERIODS)]
+    ratios = np.array([_period_ratio(line, curve, row) for row in sampled])
     held = ", ".join(f"{key} = {cells.parameters[key]:g}" for key in ("g", "I") if key != name)
-    title = f"shooting: true error over estimate, {model.label} of {cells.name}, {held}, along {name}"
+    where = f"{model.label} of {cells.name}, {held}, along {name}"
+    title = f"shooting: true error over estimate, {where}"
     detail = f"the worst of {len(ratios)}; the largest true error is {ratios[:, 1].max():.3%}"
     rows = [Row(f"{title}, periods", ratios[:, 0].max(), at_most=3, detail=detail)]
+    gaps = sorted(_gap_to_a_run(curve, row) for row in sampled)
+    detail = f"the worst of {len(gaps)}, whose median is {np.median(gaps):.3%}"
+    rows.append(Row(f"shooting: period against simulate, {where}", gaps[-1], at_most=2e-3, detail=detail))
     for fold in folds:
         value, true = fold.parameters[name], _true_fold(line, curve, fold, stable)
         detail = f"{value:.6f} ± {fold.error:.1e}, against {true:.6f}"

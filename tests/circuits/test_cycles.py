@@ -49,6 +49,12 @@ def test_a_branch_leaves_its_subcritical_hopf_point_and_turns_stable_at_a_fold(l
     assert kinds == ["bursting", "tonic"]
 
 
+def test_a_branch_does_not_leap_onto_two_turns_of_the_small_cycle_beyond_an_explosion():
+    """At I = −0.0406 the small cycle's period is 128, just half of what the large ones have reached."""
+    branch = bk.diagram(CELLS.closure(), {"I": (-0.15, 0.3)}, cycles=True).curves[-1]
+    agrees_with_runs(branch, 2500, [int(branch["period"].argmax())])
+
+
 def test_each_cycle_is_within_its_errors_of_a_finer_run(line):
     branch = line.curves[-1]
     assert np.isfinite(branch["error"]).all() and (branch["period_error"] < 2e-3 * branch["period"]).all()
