@@ -16,6 +16,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import bifkit as bk
+from bifkit.continuation.corrector import rounding_noise
 from bifkit.continuation.segment import Segment
 from bifkit.equilibria.hopf import HopfProblem
 from bifkit.neurons.fokker_planck_1d.response import Collocation
@@ -95,7 +96,7 @@ def _distance_to_zero(
         value, longest = test(twin), 0.02 / segment.arc.length
         for _ in range(12):
             step = -value / slope
-            if along and abs(step) < 0.1 * abs(along):
+            if along and abs(step) < max(0.1 * abs(along), rounding_noise(finer) / segment.arc.length):
                 return np.asarray(abs(twin.u + step * segment._velocity(twin) - node.u))
             step = float(np.clip(step, -longest, longest))
             twin = segment._correct(finer, twin.u + step * segment._velocity(twin))
