@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from bifkit._jit import outer_kernel
 from bifkit.errors import ComputationError
 from bifkit.numerics.arrays import Array, ComplexArray
 from bifkit.numerics.quadrature import radau
@@ -60,6 +61,26 @@ def leading_eigenvalues(
     raise ComputationError("the eigenvalues of the full density do not converge; its firing is too regular")
 
 
+@outer_kernel(fastmath={"reassoc", "contract"})
+def _orthonormalise(basis: Array, row: int, hessenberg: Array) -> float:
+    """One row against those before it, by modified Gram-Schmidt. Gives the length that it had left."""
+    vector, square = basis[row], 0.0
+    for _ in range(2):  # once fails as soon as an eigenvalue converges
+        for k in range(row):
+            share, known = 0.0, basis[k]
+            for i in range(len(vector)):
+                share += known[i] * vector[i]
+            for i in range(len(vector)):
+                vector[i] -= share * known[i]
+            hessenberg[k, row - 1] += share
+    for i in range(len(vector)):
+        square += vector[i] * vector[i]
+    length = hessenberg[row, row - 1] = math.sqrt(square)
+    for i in range(len(vector)):
+        vector[i] *= 1 / length
+    return length
+
+
 def _ritz_values(
     apply: Callable[[Array], Array], start: Array, sizes: tuple[int, ...]
 ) -> Iterator[tuple[ComplexArray, Array]]:
@@ -68,15 +89,10 @@ def _ritz_values(
     hessenberg = np.zeros((sizes[-1] + 1, sizes[-1]))
     basis[0] = start / np.linalg.norm(start)
     for column in range(sizes[-1]):
-        size, vector = column + 1, apply(basis[column])
-        known = basis[:size]
-        vector -= (shares := known.dot(vector)).dot(known)
-        vector -= (again := known.dot(vector)).dot(known)  # once fails as soon as an eigenvalue converges
-        hessenberg[:size, column] = shares + again
-        length = hessenberg[size, column] = math.sqrt(vector.dot(vector))
-        if not length > 0:
+        size = column + 1
+        basis[size] = apply(basis[column])
+        if not (length := _orthonormalise(basis, size, hessenberg)) > 0:
             raise ComputationError("the eigenvalues of the full density could not be computed")
-        basis[size] = vector / length
         if size in sizes:
             values, vectors = np.linalg.eig(hessenberg[:size, :size])
             yield values.astype(complex), length * np.abs(vectors[-1])

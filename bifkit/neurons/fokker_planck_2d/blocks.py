@@ -292,10 +292,10 @@ def substitute(
     factors: Factors,
     reset: int,
     held: complex,
-    densities: AnyArray,
-    excesses: AnyArray,
     ports: AnyArray,
     room: AnyArray,
+    densities: AnyArray,
+    excesses: AnyArray,
 ) -> None:
     """Overwrite each source in `densities` with its solution.
 

@@ -4,8 +4,9 @@ A density is an array [cell, node, row]: at each node in v, masses on the rows, 
 """
 
 import cmath
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from threading import Lock
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -226,6 +227,15 @@ class Resolvent:
         decay, held = cmath.exp(-lam * neuron.t_ref), neuron.refractory_mass(np.array([lam], complex)).item()
         return (decay, held) if lam.imag else (decay.real, held.real)
 
+    def substitution(self) -> Callable[[AnyArray, AnyArray], None]:
+        """`blocks.substitute`, for the densities and the excesses alone. It holds on to the factors."""
+        cells, kind = self.generator.cells, self._type
+        count, nodes, rows = cells.out.shape
+        room = np.empty((2 * count + 3, rows), kind), np.empty((3, nodes * rows), kind)
+        return partial(
+            substitute, cells, self._factors(), self.generator.mesh.reset, self._typed(self.held), *room
+        )
+
     def unit_mass(self) -> tuple[AnyArray, AnyArray]:
         """The solution of unit mass without a source, and its outflow: at λ = 0, the steady density."""
         return self.answer(np.zeros((1, *self.generator.cells.out.shape)), mass=np.ones(1))
@@ -243,8 +253,7 @@ class Resolvent:
         With the refractory neurons that its outflow makes, each solution has the given mass, or none.
         """
         generator, densities = self.generator, np.array(sources, dtype=self._type, order="C")
-        count, nodes, rows = generator.cells.out.shape
-        excesses = np.zeros((len(densities), rows + 1), self._type)
+        excesses = np.zeros((len(densities), densities.shape[-1] + 1), self._type)
         if inflow is not None:
             excesses[:, :-1] = inflow
         if mass is not None:
@@ -253,7 +262,5 @@ class Resolvent:
             excesses[:, :-1] += outflow @ (self.decay * generator.jump.T)
             if self.held:
                 excesses[:, -1] += self.held * outflow.sum(axis=1)
-        room = np.empty((2 * count + 3, rows), self._type), np.empty((3, nodes * rows), self._type)
-        reset, held = generator.mesh.reset, self._typed(self.held)
-        substitute(generator.cells, self._factors(), reset, held, densities, excesses, *room)
+        self.substitution()(densities, excesses)
         return densities, excesses[:, :-1] if outflow is None else excesses[:, :-1] + outflow

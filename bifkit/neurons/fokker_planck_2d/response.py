@@ -276,6 +276,7 @@ class ShiftedInverse:
         self._root = np.sqrt(np.repeat(steady.grid.mesh.weights, steady.density.shape[2]))
         self._moment = self._root * steady.grid.offsets.ravel()
         self._line = DelayLine(steady.neuron.t_ref, shift, reach) if steady.neuron.t_ref else None
+        self._substitute = self._resolvent.substitution()
         self.modes = np.array(
             [self._packed(*mode)[0] for mode in zip(*modes, strict=True)]
         )  # one for each input
@@ -304,10 +305,10 @@ class ShiftedInverse:
         """The answer with the inputs held, and its rate and mean of w."""
         steady, line, size = self._steady, self._line, len(self._root)
         source = (vector[:size] * self._root).reshape(1, *steady.density.shape)
-        if not line:
-            density, outflow = self._resolvent.answer(source)
-            return self._packed(density[0], outflow[0])
-        free = line.free @ vector[size:].reshape(len(line.ages), -1) / steady.neuron.t_ref
-        mass = -np.array([line.weights @ free.sum(axis=1)])
-        density, outflow = self._resolvent.answer(source, None, free[-1:] @ steady.generator.jump.T, mass)
-        return self._packed(density[0], outflow[0], free)
+        excess = np.zeros((1, source.shape[-1] + 1))
+        free: Array | float = 0.0
+        if line:
+            free = line.free @ vector[size:].reshape(len(line.ages), -1) / steady.neuron.t_ref
+            excess[0, :-1], excess[0, -1] = steady.generator.jump @ free[-1], line.weights @ free.sum(axis=1)
+        self._substitute(source, excess)
+        return self._packed(source, excess[0, :-1], free)
