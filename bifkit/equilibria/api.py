@@ -11,8 +11,7 @@ from bifkit.equilibria.branching import is_branching
 from bifkit.equilibria.conservation import regular_equations
 from bifkit.equilibria.domain import ParameterDomain
 from bifkit.equilibria.newton import newton_step
-from bifkit.equilibria.search import Search, explore
-from bifkit.equilibria.sizes import scale_free
+from bifkit.equilibria.search import Search, explore, explore_from
 from bifkit.errors import BifkitWarning, ComputationError, InputError, unknown_name
 from bifkit.models.equations import VectorField
 from bifkit.models.model import Model, checked_bounds, checked_model
@@ -272,11 +271,8 @@ def _from_result(
         u, omega = domain.vector(result.state, model.parameters), getattr(result, "omega", None)
         if not domain.holds(u):
             raise InputError(f"the start, at {domain.place(u)}, lies outside the bounds")
-    state, values = u[: domain.size], u[domain.size :]
     domain.equations.adapt(u)
-    search = Search(domain.equations, values, state)
-    sizes = search.size_at(state, values)[0]
-    domain.measure(sizes, np.maximum(sizes, 1.0), search.angles, scale_free(domain.equations, state, values))
+    explore_from(domain, u)
     return domain, u, omega
 
 

@@ -17,6 +17,7 @@ from bifkit.numerics.arrays import Array, Flags, Indices
 from bifkit.numerics.dense import lu_factor, lu_solve
 
 SAME = 1e-6  # states closer than this, in their natural sizes, are one
+COLLAPSED = 1e-4  # of a variable's usual size: a smaller one is a bifurcation's, where the Jacobian vanishes
 FAR = 1e3  # a scattered guess that ends this many sizes away has slid down an asymptote
 
 # Shares of a range. They are not round, because models are often degenerate at round values such as zero.
@@ -174,7 +175,7 @@ def explore(domain: ParameterDomain) -> tuple[Search, Array]:
     sizes, bent = map(np.array, zip(*(search.size_at(state, values) for values, state in found), strict=True))
     usual = np.sort(sizes, axis=0)[len(sizes) // 2]
     # What happens at small values must be resolved, though at a bifurcation a size may shrink to nothing.
-    least = np.where(bent, sizes, np.inf).min(axis=0).clip(1e-4 * usual, usual)
+    least = np.where(bent, sizes, np.inf).min(axis=0).clip(COLLAPSED * usual, usual)
     # Beside a fast linear exchange, a variable must move far before the rest shows in the Jacobian.
     magnitudes = abs(np.array([search.origin, *(state for _, state in found)]))
     largest = magnitudes.max(axis=0)
@@ -187,6 +188,16 @@ def explore(domain: ParameterDomain) -> tuple[Search, Array]:
     domain.measure(least, extents, search.angles, scale_free(domain.equations, state, values))
     polished = search.polish(state, values) if bent.any() else None  # now that the sizes are known
     return search, np.concatenate((state if polished is None else polished, values))
+
+
+def explore_from(domain: ParameterDomain, u: Array) -> None:
+    """Set a space's natural sizes from one steady state, which may lie at a bifurcation."""
+    state, values = u[: domain.size], u[domain.size :]
+    # A System's initial values, at parameters that are nothing special, tell the usual sizes.
+    search = Search(domain.equations, domain.at(INSIDE[1]), None if domain.model._is_general else state)
+    sizes = search.size_at(state, values)[0]
+    sizes = np.where(sizes < COLLAPSED * search.sizes, search.sizes, sizes)
+    domain.measure(sizes, np.maximum(sizes, 1.0), search.angles, scale_free(domain.equations, state, values))
 
 
 _LOST, _GOING, _ARRIVED = range(3)

@@ -173,6 +173,15 @@ def test_our_columns_are_told_from_a_models_of_like_names(names, tmp_path):
         assert held[variable] == pytest.approx(held["p"]) and held[output] == pytest.approx(2 * held["p"])
 
 
+@pytest.mark.parametrize("initial", [1, 0])
+def test_a_branch_from_a_fold_at_zero_is_measured_as_anywhere_else(initial):
+    """The Jacobian vanishes there, so the least move changes it."""
+    fold = bk.equilibria(bk.System({"x": "p - x**2"}, {"p": 0.5}, {"x": initial}), {"p": (-1, 1)}).points[0]
+    branch = bk.equilibria(fold, {"p": (-1, 1)})
+    assert sorted(branch["x"][[0, -1]]) == pytest.approx([-1, 1])
+    assert len(branch) < 200
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1e4])
 def test_a_curve_from_a_point_does_not_depend_on_the_units_of_the_state(unit):
     def curve(unit):
