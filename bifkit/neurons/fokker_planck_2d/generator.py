@@ -54,8 +54,8 @@ class Grid:
         return (self.mesh.weights[:, :, None] * self.offsets).ravel()
 
     @property
-    def lift(self) -> float:
-        """Of the rows at the peak."""
+    def peak_height(self) -> float:
+        """How far a shear has raised the rows at the peak."""
         return self.shear.high if self.shear else 0.0
 
     def samples(self, neuron: Neuron) -> tuple[Array, ...]:
@@ -117,12 +117,7 @@ class Generator:
     def __init__(self, grid: Grid, fields: Fields, neuron: Neuron) -> None:
         self.grid, self.mesh, self.fields, self.neuron = grid, grid.mesh, fields, neuron
         self.jump = fields.jump[0]
-        velocity, speed, diffusion, shear = (
-            fields.velocity[0],
-            fields.speed[0],
-            fields.diffusion[0],
-            grid.shear,
-        )
+        (velocity,), (speed,), (diffusion,), shear = *fields[:3], grid.shear
         self._rows = shear or grid.rows
         self.cells = Cells(
             *self.mesh.blocks(velocity, diffusion, grid.penalty),
@@ -132,11 +127,6 @@ class Generator:
             self._rows.stencils,
         )
         self.across = shear.across(diffusion) if shear else NO_SHEAR
-
-    def outflow(self, density: AnyArray) -> AnyArray:
-        """The flux through v_peak on each row."""
-        flux: AnyArray = (self.cells.out[-1] * density[..., -1, :, :]).sum(axis=-2)
-        return flux
 
     def varied(self, slopes: Fields, density: AnyArray) -> tuple[AnyArray, AnyArray]:
         """What a change of the fields adds to L ρ, without the reinjection, and to the outflow."""

@@ -34,11 +34,12 @@ STEEP = 2.0  # deviations or jumps of w, by which an upswing or a burst may move
 COARSEST = {Moments: 1.0, Stencils: 2 / 3}  # the fineness in v that is tried first
 
 
+ALONG_A_RIDGE = RefinementLevel(Stencils, 16, 1.5e-3)  # too few for level rows
 LEVELS = (
     RefinementLevel(Moments, 10, 2e-4),
     RefinementLevel(Moments, 13, 4e-4),
     RefinementLevel(Moments, 16, 1.5e-3),
-    ALONG_A_RIDGE := RefinementLevel(Stencils, 16, 1.5e-3),  # too few for level rows
+    ALONG_A_RIDGE,
     RefinementLevel(Stencils, 24, 2e-3),
     RefinementLevel(Stencils, 32, 3e-3),
     RefinementLevel(Stencils, 40, 4e-3),
@@ -214,7 +215,10 @@ def frequencies(rate: float, slow: float) -> tuple[float, float, float]:
 
 
 def _rungs(guess: Setting, last: Check | None) -> Sequence[RefinementLevel]:
-    """Those that are worth a try. Moments cannot follow w through a neuron's own burst, or a steep W∞."""
+    """Those that are worth a try. Moments cannot follow w through a neuron's own burst, or a steep W∞.
+
+    Nor are they sheared: a high polynomial grows wherever neighbouring orbits part.
+    """
     first = max(LEVELS.index(last.rung) - int(np.log(last.margin) / np.log(4)), 0) if last else 0
     shape, w_jump = guess.shape, guess.neuron.w_jump
     if guess.ridge:

@@ -82,7 +82,7 @@ class SteadyDensity(Steady):
             mesh.weights[:, :, None] * self.density, self.neuron.t_ref * self.steady.outflow[0]
         )
         running = grid.offsets - middle(mesh.nodes)[:, :, None]
-        places = np.append(running, grid.rows.offsets + grid.lift - middle(np.ones(1)))
+        places = np.append(running, grid.rows.offsets + grid.peak_height - middle(np.ones(1)))
         mean = float(masses @ places)
         places -= mean
         squares = masses * places * places
@@ -92,7 +92,9 @@ class SteadyDensity(Steady):
     def leaving(self) -> float:
         """The mean w of the neurons that cross the peak."""
         return (
-            self.centre + self.grid.lift + float(self.steady.outflow[0] @ self.grid.rows.offsets / self.rate)
+            self.centre
+            + self.grid.peak_height
+            + float(self.steady.outflow[0] @ self.grid.rows.offsets / self.rate)
         )
 
     def outputs(self, lam: complex, answer: Answer) -> AnyArray:
@@ -107,7 +109,7 @@ class SteadyDensity(Steady):
     @property
     def leads(self) -> Array:
         """How far the w of each row lies from W∞(v_reset) just after a spike."""
-        middle = self.centre + self.grid.lift + self.neuron.w_jump
+        middle = self.centre + self.grid.peak_height + self.neuron.w_jump
         return self.grid.rows.offsets + (middle - self.neuron.at_reset()[0])
 
     @cached_property
