@@ -112,7 +112,7 @@ class CircuitEquations(Equations):
         ]
         self.live = [coupling.live(group, self.free) for group in coupling.groups]
         self.template = wiring.point()
-        self.watched = 0.0  # the frequency at which a solver has worked on Δ since the last `adapt`
+        self.watched = 0.0  # the frequency that has been of interest since the last `adapt`
         self.divide([self.first_nodes if group.spread else 1 for group in coupling.groups])
 
     def _given(self) -> list[int]:
@@ -177,6 +177,9 @@ class CircuitEquations(Equations):
     @abstractmethod
     def eigenvalues(self, local: "CircuitLocal") -> ComplexArray:
         """As `Local.eigenvalues`."""
+
+    def watch(self, omega: float) -> None:
+        self.watched = omega
 
     def adapt(self, u: Array) -> bool:
         watched, self.watched = self.watched, 0.0
@@ -428,7 +431,7 @@ class CircuitLocal(Local):
 
     def characteristic_gradient(self, lam: complex, left: AnyArray, right: AnyArray) -> ComplexArray:
         """The differences are central for a fast mode, whose frequency moves far more than its damping."""
-        self.equations.watched = abs(lam.imag)
+        self.equations.watch(abs(lam.imag))
         central = self._is_fast(lam)
         slopes = [self._slope(lambda near: near.characteristic(lam), k, central) for k in range(len(self.u))]
         step = DIFFERENCE * max(abs(lam), 0.5 / self.equations.scales.slowest)

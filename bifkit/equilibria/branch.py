@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from enum import StrEnum
 
 import numpy as np
@@ -50,6 +51,7 @@ class EquilibriumProblem(SteadyProblem[SteadyLinear]):
         self.subspace = subspace
         self._branch_tests: dict[Branch, float] = {}
         self._reference = math.nan  # the logarithm of the first determinant
+        self._spectrum = np.empty(0, dtype=complex)  # at the last step's start, if the model is costly
 
     def linearise(self, u: Array) -> SteadyLinear:
         local = self.domain.equations.at(u)
@@ -66,6 +68,24 @@ class EquilibriumProblem(SteadyProblem[SteadyLinear]):
 
     def renew(self, node: Branch) -> None:
         self._branch_tests = {node: self.branch_test(node)}
+
+    def adapt(self, node: Branch) -> Branch:
+        """A mesh that serves the steady state need not serve the Hopf point ahead, nor its l1."""
+        if self.domain.equations.costly and not self.scouting and (omega := self._heading_for_axis(node)):
+            self.domain.equations.watch(omega)
+            with suppress(ComputationError):  # the point's error then tells
+                return super().adapt(node)
+        return super().adapt(node)
+
+    def _heading_for_axis(self, node: Branch) -> float:
+        """The frequency of the pair that will cross first, if two more steps like the last would do it."""
+        earlier, now = self._spectrum, node.linear.spectrum
+        self._spectrum, pairs = now, now[now.imag > 0]
+        if not (len(earlier) and len(pairs)):
+            return 0.0
+        steps = pairs.real / (earlier[abs(pairs[:, None] - earlier).argmin(axis=1)] - pairs).real
+        steps = np.where(steps > 0, steps, np.inf)
+        return float(pairs[steps.argmin()].imag) if steps.min() < 2 else 0.0
 
     def branch_test(self, node: Branch) -> float:
         """The determinant of the Jacobian with the tangent below it.

@@ -67,6 +67,10 @@ class Equations(ABC):
         """
         return False
 
+    def watch(self, omega: float) -> None:
+        """Have the next `adapt` resolve the response at this frequency too, as a Hopf point needs."""
+        return
+
     def refinements(self, u: Array) -> Sequence["Equations"]:
         """The same equations at ever finer resolutions, to estimate errors near u; none if they are exact."""
         return ()

@@ -229,3 +229,11 @@ def test_a_state_that_a_finer_grid_moves_far_has_a_note():
     drift = "(12*(-70 - v + 2*exp((v + 50)/2)) - w + 28.5)/200"  # such a neuron can either rest or fire
     rest = bk.steady_state(one_population(drift, "(-10*(v + 70) - w)/300", **numbers).full_density())
     assert rest.error < 1e-2 or any("artefact" in note for note in rest.notes)
+
+
+def test_a_branch_resolves_its_hopf_point_as_a_hopf_curve_does():
+    """A grid that is checked only for the steady state makes this l1 a quarter too small."""
+    model = bk.Population.preset("CH", g=3, I=0, sigma=0.01).full_density()
+    (hopf,) = bk.equilibria(model, {"g": (2.6, 3.4)}).points
+    curve = bk.hopf_curve(hopf, {"g": (2.6, 3.4), "I": (-1e-9, 0.002)})
+    assert hopf.l1 == pytest.approx(curve["l1"][curve["I"].argmin()], rel=0.02)
