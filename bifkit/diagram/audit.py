@@ -1,5 +1,6 @@
 """The diagram's books: along a curve, the number of unstable modes changes only at a special point."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -40,7 +41,8 @@ def unexplained(path: Path, count: Callable[[Row], Count | None]) -> Iterator[tu
 def audit_steady(traced: TracedCurve, others: Sequence[TracedCurve], remarks: Remarks) -> None:
     problem, domain = traced.problem, traced.problem.domain
     name = CURVE_NAMES[problem.kind]
-    remarks.notes += close_pairs(traced)
+    if domain.equations.costly:
+        remarks.notes += (*_close_pairs(traced), *_lost_bautin_points(traced))
     for before, after in unexplained(traced.path, lambda row: row.summary.unstable):
         change = (
             f"the number of unstable eigenvalues on the {name} curve changes near {domain.place(after.u)}"
@@ -55,13 +57,25 @@ def audit_steady(traced: TracedCurve, others: Sequence[TracedCurve], remarks: Re
             remarks.failures.append(f"{change}, but no special point was found there")
 
 
-def close_pairs(traced: TracedCurve) -> Iterator[str]:
-    """Of a discretised model: two like points that a finer mesh may bring together, so that both vanish."""
-    for first, second in pairwise(traced.path.events if traced.problem.domain.equations.costly else ()):
+def _close_pairs(traced: TracedCurve) -> Iterator[str]:
+    """Two like points that a finer mesh may bring together, so that both vanish."""
+    for first, second in pairwise(traced.path.events):
         gap = max(abs(first.parameters[name] - second.parameters[name]) for name in first.free)
         if first.kind == second.kind and gap < 3 * (first.error + second.error) < np.inf:
             where = place(first.free, (first.parameters[name] for name in first.free), 4)
             yield f"two {first.name} points near {where} are closer than three errors, and may be false"
+
+
+def _lost_bautin_points(traced: TracedCurve) -> Iterator[str]:
+    """A new mesh may move one from ahead of a step to well behind it."""
+
+    def side(row: Row) -> Count | None:
+        l1 = row.summary.columns.get("l1", math.nan)
+        return None if math.isnan(l1) else (int(l1 > 0), int(l1 > 0))
+
+    for _, after in unexplained(traced.path, side):
+        where = traced.problem.domain.place(after.u)
+        yield f"l1 changes sign near {where}, where the model's resolution cannot locate a Bautin point"
 
 
 def _meets(traced: TracedCurve, before: Row, after: Row, other: TracedCurve) -> bool:

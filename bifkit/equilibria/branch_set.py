@@ -30,6 +30,7 @@ Started = tuple[SteadyProblem[Any], Node[Any]]
 
 SAME_POINT = 1e-7  # in scaled units, at the least; the two points' own errors count too
 SAME_BRANCH_POINT = 1e-4  # a degenerate one is located to half the digits or fewer
+MOST_DOUBT = 0.02  # in scaled units: further from a start, a curve is another, however coarse the mesh
 MOST_CURVES = 200  # a model with more, such as a large symmetric one, gets these and a failure that says so
 
 
@@ -47,12 +48,13 @@ class TracedCurve:
         """For each row."""
         return np.array([row.summary.columns["stable"] == 1 for row in self.path.rows])
 
-    def contains(self, u: Array) -> bool:
-        problem, path = self.problem, self.path
+    def contains(self, u: Array, doubt: float = 0.0) -> bool:
+        """`doubt` is how far u itself may be off, in scaled units."""
+        problem, path, slack = self.problem, self.path, self.problem.slack + doubt
         if not (angles := problem.domain.angles):
-            return path.contains(u, problem.scales, problem.slack)
+            return path.contains(u, problem.scales, slack)
         turned = (wrapped(u, row.u, angles) for row, _ in self.ends)
-        return any(path.contains(each, problem.scales, problem.slack) for each in turned)
+        return any(path.contains(each, problem.scales, slack) for each in turned)
 
 
 class BranchSet:
@@ -72,9 +74,10 @@ class BranchSet:
         """Count the work of so many steps. A large model's count as a middling one's."""
         self.work += steps * (150 + 0.5 * min(self.domain.size, 30) ** 2)
 
-    def find(self, kind: str, u: Array) -> TracedCurve | None:
+    def find(self, kind: str, u: Array, doubt: float = 0.0) -> TracedCurve | None:
         """The known curve through u."""
-        return next((t for t in self.traced + self.aside if t.problem.kind == kind and t.contains(u)), None)
+        alike = (traced for traced in self.traced + self.aside if traced.problem.kind == kind)
+        return next((traced for traced in alike if traced.contains(u, doubt)), None)
 
     def knows(self, kind: str, u: Array) -> bool:
         return self.find(kind, u) is not None
@@ -106,7 +109,10 @@ class BranchSet:
         except (ComputationError, np.linalg.LinAlgError) as reason:
             unstarted.append((kind, u, str(reason)))
             return None
-        if known := self.find(kind, node.u[: len(u)]):
+        # A start from another mesh has just moved by about as much as meshes disagree here.
+        start_u, scales = node.u[: len(u)], problem.scales(node.u)[: len(u)]
+        doubt = min(3 * length(start_u - u, scales), MOST_DOUBT) if problem.slack else 0.0
+        if known := self.find(kind, start_u, doubt):
             return None if aside else self.draw(known)
         if not self.domain.holds(node.u) or node.linear.local.edge():
             return None

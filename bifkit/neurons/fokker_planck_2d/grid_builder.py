@@ -158,7 +158,9 @@ def _slope(values: Array, z: Array) -> Array:
 _SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 401))) / 2
 
 
-THIN = (0.85, 0.92)  # of the deviation of w: rows turn to follow a ridge this thin, and keep to one so thick
+# For level rows to be sheared, and for sheared ones to stay so.
+THIN = (0.85, 0.92)  # the ridge's deviation, over that of w
+OVERHANG = (0.05, 0.1)  # the share of the rows that may lie beyond a bound of w
 MOST_CELLS = 240  # keeps the finest factorisation under 400 MB
 RARE = 3e-4  # spikes in one τ_W, below which firing no longer acts on the state, and errors count for less
 
@@ -221,6 +223,10 @@ class Setting:
         tails = steady.grid.rows.extent(steady.masses) if sheared else None
         low, high = (tails or shape.reach()) + np.full(2, MARGIN * ridge.span)
         ridge = ridge.lowered(self.w - steady.centre - mean)
+        # Only level rows can end at a bound of w, against which slow firing piles the density.
+        beyond = np.subtract((low - ridge.heights.min(), high + ridge.heights.max()), self.shape.bounds).max()
+        if beyond > OVERHANG[sheared] * (low + high):
+            return self
         return replace(self, shape=shape._replace(extent=(low, high)), ridge=ridge)
 
     @classmethod

@@ -237,3 +237,16 @@ def test_a_branch_resolves_its_hopf_point_as_a_hopf_curve_does():
     (hopf,) = bk.equilibria(model, {"g": (2.6, 3.4)}).points
     curve = bk.hopf_curve(hopf, {"g": (2.6, 3.4), "I": (-1e-9, 0.002)})
     assert hopf.l1 == pytest.approx(curve["l1"][curve["I"].argmin()], rel=0.02)
+
+
+@pytest.mark.slow
+def test_where_grids_disagree_a_curve_is_drawn_once_and_no_bautin_point_goes_unmentioned():
+    """Near g = 3.7 a few neurons turn back before the peak, and w has a tail that no grid holds whole."""
+    model = bk.Population.preset("FS", g=1, I=0.28, sigma=0.04).full_density()
+    diagram = bk.diagram(model, {"g": (0, 4), "I": (-0.15, 0.3)})
+    (curve,) = (curve for curve in diagram.curves if curve.kind == "H")
+    clear = curve["l1"][abs(curve["l1"]) > 1e-5]
+    told = sum(point.kind == "GH" for point in curve.points) + sum(
+        "l1 changes" in note for note in diagram.notes
+    )
+    assert np.count_nonzero(np.diff(np.sign(clear))) == told
