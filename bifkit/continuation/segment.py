@@ -164,9 +164,8 @@ class Segment(Generic[Linear]):
             # Uneven, so that no two changes cancel.
             nudged = node.u + NUDGE * np.spacing(node.u) * np.cos(np.arange(len(node.u)))
             twins = (self._correct(problem, nudged) for problem in finer or [self.problem])
-            moved = error_from(
-                [twin.u - self._velocity(twin) * (test(twin) / slope) - node.u for twin in twins]
-            )
+            zeros = [twin.u - self._velocity(twin) * (test(twin) / slope) for twin in twins]
+            moved = error_from([zero - node.u for zero in zeros])
         except ComputationError:  # F' of an exact problem may be singular at the very zero
             return np.full_like(node.u, 0.0 if exact else np.inf)
         return np.where(np.isnan(moved), np.inf, moved)

@@ -197,12 +197,13 @@ class SteadyProblem(Problem[Steady]):
         return Summary({"stable": float(stable)}, observables, linear.unstable)
 
     def refinements(self, u: Array) -> list[Self]:
+        if self.scouting:
+            return []
         domain, found = self.domain, []
-        for finer in (
-            () if self.scouting else domain.equations.refinements(u[: domain.size + len(domain.bounds)])
-        ):
-            found.append(copy.copy(self))
-            found[-1].domain = domain.with_equations(finer)
+        for equations in domain.equations.refinements(u[: domain.size + len(domain.bounds)]):
+            finer = copy.copy(self)
+            finer.domain = domain.with_equations(equations)
+            found.append(finer)
         return found
 
     def event(self, kind: str, zero: Zero[Steady], *frequencies: float, **details: Any) -> Event[Steady]:
